@@ -1,0 +1,2 @@
+name: default
+method: gp

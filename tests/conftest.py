@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from torchcal.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real simulator runs."""
+    folder = os.environ.get("TORCHCAL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set TORCHCAL_DATA to the reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Run a command in an empty folder, check its exit status, and return what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        try:
+            main([str(argument) for argument in arguments])
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        printed = "".join(capsys.readouterr())
+        assert code == status, printed
+        return printed
+
+    return run

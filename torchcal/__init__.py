@@ -1,0 +1,1 @@
+"""Multi-fidelity emulation and Bayesian calibration of flood simulators."""

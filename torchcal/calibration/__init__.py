@@ -1,0 +1,1 @@
+"""The Pyro model of an observation, and its samplers."""

@@ -1,0 +1,1 @@
+"""Hydra commands, progress and exit codes."""

@@ -1,0 +1,85 @@
+"""What a command shows: notes, warnings, progress bars and tables. Text is never markup."""
+
+import logging
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from torchcal.core import progress
+from torchcal.core.errors import TorchcalWarning
+
+_out = Console(markup=False, highlight=False, emoji=False)
+_err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def say(message: str) -> None:
+    """Print a line of the result."""
+    _out.print(message, soft_wrap=True)
+
+
+def complain(label: str, message: str) -> None:
+    """Print a warning or an error."""
+    colour = "bold red" if label == "error" else "bold yellow"
+    _err.print(Text.assemble((f"{label}: ", colour), message), soft_wrap=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print rows under a header; floats get four significant digits."""
+    grid = Table(box=box.SIMPLE_HEAD)
+    for index, title in enumerate(header):
+        grid.add_column(Text(title), justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(f"{v:.4g}" if isinstance(v, float) else str(v)) for v in row))
+    _out.print(grid)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def session() -> Iterator[None]:
+    """Show the library's log lines, warnings and progress while a command runs."""
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
+    bars = Progress(
+        *columns, TimeElapsedColumn(), console=_err, transient=True, disable=not _err.is_terminal
+    )
+
+    @contextmanager
+    def display(description: str, total: float | None) -> Iterator[progress.Advance]:
+        if not bars.tasks:
+            bars.start()
+        task = bars.add_task(description, total=total)
+        try:
+            yield lambda steps: bars.advance(task, steps)
+        finally:
+            bars.remove_task(task)
+            if not bars.tasks and not bars.disable:
+                bars.stop()
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        ours = issubclass(category, TorchcalWarning)
+        complain("warning" if ours else category.__name__, str(message))
+
+    logger, notes = logging.getLogger("torchcal"), _Notes()
+    before = (logger.level, logger.propagate)
+    logger.addHandler(notes)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        with warnings.catch_warnings(), progress.displayed_by(display):
+            warnings.simplefilter("default", TorchcalWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        logger.removeHandler(notes)
+        logger.setLevel(before[0])
+        logger.propagate = before[1]

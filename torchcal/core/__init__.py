@@ -1,0 +1,1 @@
+"""Parameters, supports, studies, observations, scores and errors. No I/O."""

@@ -1,0 +1,58 @@
+"""Coordinate reference systems, held as WKT or an authority code such as `EPSG:32618`."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from torchcal.core.errors import InputError
+
+
+@lru_cache(maxsize=64)
+def parse_crs(crs: str) -> Any:
+    """The rasterio CRS for a code or WKT."""
+    import rasterio
+
+    try:
+        with rasterio.Env():
+            return rasterio.CRS.from_user_input(crs)
+    except ValueError:
+        raise InputError(
+            f"'{crs[:60]}' is not a coordinate system. Give a code such as EPSG:32618."
+        ) from None
+
+
+@lru_cache(maxsize=64)
+def same_crs(first: str | None, second: str | None) -> bool:
+    """False only when both are known and differ."""
+    if first is None or second is None or first == second:
+        return True
+    one, other = parse_crs(first), parse_crs(second)
+    code = one.to_authority()
+    return bool(one == other or (code is not None and code == other.to_authority()))
+
+
+@lru_cache(maxsize=64)
+def crs_name(crs: str | None) -> str:
+    """A short name for messages."""
+    if crs is None:
+        return "no CRS"
+    parsed = parse_crs(crs)
+    code = parsed.to_authority()
+    return ":".join(code) if code else parsed.to_wkt().split('"')[1]
+
+
+def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
+    """`(points, 2)` x and y (longitude first) in another CRS; unchanged if either is unknown."""
+    if source is None or target is None or same_crs(source, target):
+        return points
+    from rasterio.warp import transform
+
+    try:
+        x, y = transform(parse_crs(source), parse_crs(target), points[:, 0], points[:, 1])
+    except Exception as error:  # GDAL's error classes are not public
+        raise InputError(
+            f"Coordinates in {crs_name(source)} cannot be put in {crs_name(target)}: {error}. "
+            "Check the CRS and the order of the coordinates."
+        ) from None
+    return np.column_stack([x, y])

@@ -1,0 +1,33 @@
+"""What torchcal raises and warns about."""
+
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the file, the place and the remedy."""
+
+
+class TorchcalWarning(UserWarning):
+    """A result was produced, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Raise a `TorchcalWarning`."""
+    warnings.warn(message, TorchcalWarning, stacklevel=3)
+
+
+def choices(given: object, known: Iterable[str]) -> str:
+    """The remedy for an unknown name: the nearest known one, and all of them."""
+    names = list(known)
+    close = get_close_matches(str(given), names, n=1)
+    hint = f"Did you mean '{close[0]}'? " if close else ""
+    return f"{hint}Choose from: {', '.join(names)}."
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items separated by commas, cut short after `most`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest

@@ -1,0 +1,137 @@
+"""What was seen after a flood. Lengths are in the output's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from torchcal.core.crs import crs_name
+from torchcal.core.errors import InputError
+from torchcal.core.fields import Field
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The output itself, as a map, a series or a number, on any support and with NaN for gaps.
+
+    `sd` is the measurement error; None has it estimated.
+    """
+
+    field: Field
+    sd: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_sd(self.sd, self.source)
+        if np.isinf(self.field.values).any() or np.isnan(self.field.values).all():
+            raise InputError(
+                f"{self.source} is empty or holds infinite values. Mark gaps as nodata, and "
+                "keep at least one measured value."
+            )
+
+    @property
+    def source(self) -> str:
+        return self.field.source
+
+    def describe(self) -> str:
+        gaps = int(np.isnan(self.field.values).sum())
+        return f"values on a {self.field.support.describe()}" + (
+            f", {gaps} missing" if gaps else ""
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """High-water marks at `points (marks, 2)`: x and y, or longitude and latitude.
+
+    `values` are depths or water elevations, as `quantity` says. A mark that is `dry`, or whose
+    depth is zero, only says that the water stayed below the ground; its value may be NaN. `sd`
+    is one error or one per mark; None or NaN has it estimated. Without `crs` the points are in
+    the emulator's.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    quantity: Literal["depth", "elevation"] = "depth"
+    sd: np.ndarray | float | None = None
+    dry: np.ndarray | None = None
+    names: Sequence[str] | None = None
+    crs: str | None = None
+    source: str = "marks"
+
+    def __post_init__(self) -> None:
+        for name in ("points", "values"):
+            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
+        count = self.values.size
+        others = [each for each in (self.sd, self.dry, self.names) if np.ndim(each)]  # type: ignore[arg-type]
+        if not count or self.points.shape != (count, 2) or any(np.size(o) != count for o in others):  # type: ignore[arg-type]
+            raise InputError(f"{self.source} needs one x, y and value for each of its marks.")
+        if self.quantity not in ("depth", "elevation"):
+            raise InputError(f"{self.source}: the quantity must be 'depth' or 'elevation'.")
+        _check_sd(self.sd, self.source)
+        usable = np.isfinite(self.points).all(axis=1) & (np.isfinite(self.values) | self.is_dry)
+        for index in np.flatnonzero(~usable)[:1]:
+            raise InputError(
+                f"{self.source}: {self.labels[index]} lacks a position or a value. "
+                "Fill it in, mark it as dry, or remove it."
+            )
+
+    @property
+    def is_dry(self) -> np.ndarray:
+        flagged = (
+            np.zeros(self.values.size, bool) if self.dry is None else np.asarray(self.dry, bool)
+        )
+        return flagged | ((self.values <= 0) & (self.quantity == "depth"))
+
+    @property
+    def labels(self) -> list[str]:
+        if self.names is not None:
+            return [str(name) for name in self.names]
+        return [f"mark {index + 1}" for index in range(self.values.size)]
+
+    def describe(self) -> str:
+        where = crs_name(self.crs) if self.crs else "the emulator's coordinates"
+        dry = int(self.is_dry.sum())
+        return f"{self.values.size} marks of {self.quantity} ({dry} dry) in {where}"
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """A wet/dry image on any grid: 1 is wet, 0 is dry and NaN is cloud.
+
+    A pixel is wet where the depth exceeds `threshold`. `error_rate` is the share of pixels that
+    are wrong; None has it estimated.
+    """
+
+    field: Field
+    error_rate: float | None = None
+    threshold: float = 0.0
+
+    def __post_init__(self) -> None:
+        seen = self.field.values[~np.isnan(self.field.values)]
+        if not seen.size or not np.isin(seen, (0, 1)).all():
+            raise InputError(
+                f"{self.source} is not a wet/dry image. Use 1 for wet, 0 for dry and nodata for "
+                "cloud, with at least one pixel clear."
+            )
+        if self.error_rate is not None and not 0 < self.error_rate < 0.5:
+            raise InputError(f"{self.source}: error_rate must lie between 0 and 0.5.")
+
+    @property
+    def source(self) -> str:
+        return self.field.source
+
+    def describe(self) -> str:
+        values = self.field.values
+        return (
+            f"wet/dry extent on a {self.field.support.describe()}: {int((values == 1).sum())} "
+            f"wet, {int(np.isnan(values).sum())} without data"
+        )
+
+
+Observation = Measured | Marks | Extent
+
+
+def _check_sd(sd: np.ndarray | float | None, source: str) -> None:
+    if sd is not None and (np.any(np.asarray(sd) <= 0) or np.isinf(sd).any()):
+        raise InputError(f"{source}: sd must be above zero. Leave it out to have it estimated.")

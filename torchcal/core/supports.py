@@ -1,0 +1,282 @@
+"""Where an output lives: a raster grid, mesh cells, a time axis or one scalar."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchcal.core.crs import crs_name, same_crs
+from torchcal.core.errors import InputError
+
+
+class Support(ABC):
+    """The cells of an output. Flat arrays list them in C order of `shape`."""
+
+    kind: ClassVar[str]
+    dims: ClassVar[tuple[str, ...]]
+    crs: str | None = None
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    @abstractmethod
+    def points(self) -> np.ndarray:
+        """Cell centres `(cells, axes)`: x and y, or time."""
+
+    @abstractmethod
+    def coords(self) -> dict[str, Any]:
+        """Coordinates for an xarray object with dimensions `dims`."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def areas(self) -> np.ndarray:
+        """The weight of each cell `(cells,)`."""
+        return np.ones(self.size)
+
+    @property
+    def spacing(self) -> float:
+        """The typical distance between neighbouring cells."""
+        return float(np.sqrt(np.median(self.areas)))
+
+    def matches(self, other: "Support") -> bool:
+        """Whether both have the same cells, up to rounding in a file header."""
+        return (
+            self.kind == other.kind
+            and self.shape == other.shape
+            and same_crs(self.crs, other.crs)
+            and np.allclose(self._landmarks(), other._landmarks(), 0, 1e-3 * self.spacing)
+        )
+
+    def _landmarks(self) -> np.ndarray:
+        return self.points
+
+    def state(self) -> dict[str, Any]:
+        """Plain data and arrays for a saved file."""
+        names = [field.name for field in fields(self)]  # type: ignore[arg-type]
+        return {"kind": self.kind} | {name: getattr(self, name) for name in names}
+
+    @staticmethod
+    def from_state(state: Mapping[str, Any]) -> "Support":
+        kinds: dict[str, Any] = {kind.kind: kind for kind in (Grid, Mesh, TimeAxis, Scalar)}
+        return kinds[state["kind"]](**{key: state[key] for key in state if key != "kind"})
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Support):
+    """A raster, possibly rotated.
+
+    `transform` is `(a, b, c, d, e, f)` with `x = a column + b row + c` and
+    `y = d column + e row + f` at cell corners, as in rasterio. Without one the grid has no
+    place in the world and covers the unit square, first row on top.
+    """
+
+    rows: int
+    columns: int
+    transform: tuple[float, ...] | None = None
+    crs: str | None = None
+
+    kind = "grid"
+    dims = ("y", "x")
+
+    def __post_init__(self) -> None:
+        if self.transform is not None:
+            object.__setattr__(self, "transform", tuple(map(float, tuple(self.transform)[:6])))
+
+    @classmethod
+    def north_up(
+        cls,
+        rows: int,
+        columns: int,
+        *,
+        west: float,
+        north: float,
+        cell: float,
+        crs: str | None = None,
+    ) -> "Grid":
+        """A grid of square cells from its top left corner."""
+        return cls(rows, columns, (cell, 0, west, 0, -cell, north), crs)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.rows, self.columns)
+
+    @property
+    def affine(self) -> np.ndarray:
+        """The transform as a 2 by 3 matrix."""
+        unit = (1 / self.columns, 0, 0, 0, -1 / self.rows, 1)
+        return np.array(self.transform or unit, dtype=float).reshape(2, 3)
+
+    @property
+    def rotated(self) -> bool:
+        return bool(self.affine[0, 1] or self.affine[1, 0])
+
+    def to_world(self, positions: ArrayLike) -> np.ndarray:
+        """x and y of `(..., 2)` column and row positions, counted from the first corner."""
+        return np.asarray(positions) @ self.affine[:, :2].T + self.affine[:, 2]
+
+    def to_position(self, points: ArrayLike) -> np.ndarray:
+        """The inverse of `to_world`."""
+        return (np.asarray(points) - self.affine[:, 2]) @ np.linalg.inv(self.affine[:, :2]).T
+
+    @property
+    def points(self) -> np.ndarray:
+        row, column = np.divmod(np.arange(self.size), self.columns)
+        return self.to_world(np.column_stack([column, row]) + 0.5)
+
+    @property
+    def areas(self) -> np.ndarray:
+        return np.full(self.size, self.spacing**2)
+
+    @property
+    def spacing(self) -> float:
+        (a, b, _), (d, e, _) = self.affine
+        return float(np.sqrt(abs(a * e - b * d)))
+
+    def _landmarks(self) -> np.ndarray:
+        return self.to_world([(0, 0), (self.columns, 0), (0, self.rows)])
+
+    def coords(self) -> dict[str, Any]:
+        x, y = self.points.T.reshape(2, *self.shape)
+        if self.rotated:
+            return {"xc": (self.dims, x), "yc": (self.dims, y)}
+        return {"y": y[:, 0], "x": x[0]}
+
+    def describe(self) -> str:
+        text = f"grid of {self.rows} rows by {self.columns} columns"
+        if self.transform is None:
+            return f"{text}, without coordinates"
+        _, _, x, _, _, y = self.transform
+        return (
+            f"{text}, cell size {self.spacing:g}, corner ({x:.2f}, {y:.2f}), {crs_name(self.crs)}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh(Support):
+    """Cells of any shape: `centres (cells, 2)` and `cell_areas (cells,)`.
+
+    `outlines (cells, corners, 2)`, padded with NaN, are optional.
+    """
+
+    centres: np.ndarray
+    cell_areas: np.ndarray
+    outlines: np.ndarray | None = None
+    crs: str | None = None
+
+    kind = "mesh"
+    dims = ("cell",)
+
+    def __post_init__(self) -> None:
+        for name in ("centres", "cell_areas"):
+            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
+        if self.centres.shape != (*self.cell_areas.shape, 2):
+            raise InputError("A mesh needs centres of shape (cells, 2) and one area per cell.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.centres),)
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.centres
+
+    @property
+    def areas(self) -> np.ndarray:
+        return self.cell_areas
+
+    def coords(self) -> dict[str, Any]:
+        x, y = self.centres.T
+        return {"x": ("cell", x), "y": ("cell", y), "area": ("cell", self.cell_areas)}
+
+    def describe(self) -> str:
+        return f"mesh of {self.size} cells, typical size {self.spacing:.4g}, {crs_name(self.crs)}"
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis(Support):
+    """Increasing `times`, as numbers or as dates."""
+
+    times: np.ndarray
+
+    kind = "time"
+    dims = ("time",)
+
+    def __post_init__(self) -> None:
+        times = np.asarray(self.times)
+        times = times.astype("datetime64[ms]" if times.dtype.kind in "MUO" else float)
+        object.__setattr__(self, "times", times)
+        if times.ndim != 1 or not (times[1:] > times[:-1]).all():
+            raise InputError("The times of a series must increase. Sort them and remove repeats.")
+
+    @property
+    def dated(self) -> bool:
+        return self.times.dtype.kind == "M"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.times.shape
+
+    @property
+    def points(self) -> np.ndarray:
+        """Dates count in days from 1970."""
+        if self.dated:
+            return self.times.astype(float)[:, None] / 86_400_000
+        return self.times[:, None]
+
+    @property
+    def spacing(self) -> float:
+        return float(np.median(np.diff(self.points[:, 0]))) if self.size > 1 else 1.0
+
+    def matches(self, other: Support) -> bool:
+        return isinstance(other, TimeAxis) and self.dated == other.dated and super().matches(other)
+
+    def coords(self) -> dict[str, Any]:
+        return {"time": self.times}
+
+    def describe(self) -> str:
+        first, last = self.times[[0, -1]]
+        if self.dated:
+            first, last = np.datetime_as_string(self.times[[0, -1]], unit="auto")
+        return f"series of {self.size} times from {first} to {last}"
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar(Support):
+    """One number per run."""
+
+    kind = "scalar"
+    dims = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.zeros((1, 1))
+
+    def coords(self) -> dict[str, Any]:
+        return {}
+
+    def describe(self) -> str:
+        return "one number"
+
+
+def support_for(shape: tuple[int, ...]) -> Support:
+    """The support of a bare array: a scalar, steps 0, 1, 2, ..., or a grid without coordinates."""
+    if len(shape) > 2:
+        raise InputError(f"An output of shape {shape} needs a support that says what its axes are.")
+    if int(np.prod(shape)) == 1:
+        return Scalar()
+    return TimeAxis(np.arange(shape[0])) if len(shape) == 1 else Grid(shape[0], shape[1])

@@ -1,0 +1,1 @@
+"""Basis, kernels, Gaussian processes and their fitting."""

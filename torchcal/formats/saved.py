@@ -1,0 +1,127 @@
+"""Saved models: `emulator.json` and `emulator.safetensors`. Neither can hold code.
+
+A model's state is nested dicts and lists of plain values and NumPy arrays. The arrays go to the
+safetensors file and the rest to JSON, with the model's kind, its format version and checksums.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from safetensors.numpy import load_file, save
+
+from torchcal.core.errors import InputError
+from torchcal.formats.atomic import result_folder
+
+MANIFEST = "emulator.json"
+ARRAYS = "emulator.safetensors"
+
+Model = TypeVar("Model")
+
+
+def save_model(
+    path: str | os.PathLike[str], kind: str, version: int, state: Mapping[str, Any]
+) -> None:
+    """Write a model of this `kind` in its format `version` to the folder `path`."""
+    arrays: dict[str, np.ndarray] = {}
+    plain = _split(state, arrays)
+    data = save(arrays)
+    manifest = {
+        "format": "torchcal",
+        "kind": kind,
+        "version": version,
+        "arrays_sha256": hashlib.sha256(data).hexdigest(),
+        "state_sha256": _digest(plain),
+        "state": plain,
+    }
+    with result_folder(path) as folder:
+        (folder / ARRAYS).write_bytes(data)
+        (folder / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+
+
+def saved_kind(path: str | os.PathLike[str]) -> str:
+    """The kind of model in a folder, without reading its arrays."""
+    return str(_manifest(Path(path))["kind"])
+
+
+def load_model(
+    path: str | os.PathLike[str], kind: str, newest: int, build: Callable[[dict[str, Any]], Model]
+) -> Model:
+    """`build(state)` from a folder that holds a `kind` of format version `newest` or older."""
+    folder = Path(path)
+    manifest = _manifest(folder)
+    if manifest["kind"] != kind:
+        raise InputError(
+            f"{folder} holds a model of kind '{manifest['kind']}', but '{kind}' is needed here. "
+            "Train with the model that this command takes."
+        )
+    if manifest["version"] > newest:
+        raise InputError(
+            f"{folder / MANIFEST} has format version {manifest['version']}, newer than this "
+            f"torchcal reads ({newest}). Upgrade torchcal."
+        )
+    if _digest(manifest.get("state")) != manifest.get("state_sha256"):
+        raise _damaged(folder / MANIFEST, "its contents have changed since it was saved")
+    try:
+        with (folder / ARRAYS).open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise _damaged(folder / ARRAYS, str(error.strerror).lower()) from None
+    if digest != manifest.get("arrays_sha256"):
+        raise _damaged(folder / ARRAYS, "it is cut short or has changed since it was saved")
+    return build(_join(manifest["state"], load_file(folder / ARRAYS)))
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    file = folder / MANIFEST
+    if not file.is_file():
+        raise InputError(
+            f"{folder} is not a saved emulator: there is no {MANIFEST} in it. "
+            "Give the folder that 'torchcal train' wrote."
+        )
+    try:
+        manifest = json.loads(file.read_bytes())
+    except (ValueError, OSError, RecursionError) as error:
+        raise _damaged(file, f"it is not readable JSON ({error})") from None
+    if not (
+        isinstance(manifest, dict)
+        and manifest.get("format") == "torchcal"
+        and isinstance(manifest.get("kind"), str)
+        and isinstance(manifest.get("version"), int)
+    ):
+        raise _damaged(file, "it does not state its format")
+    return manifest
+
+
+def _damaged(file: Path, cause: str) -> InputError:
+    return InputError(f"{file} is damaged: {cause}. Restore it from a copy, or train again.")
+
+
+def _digest(plain: Any) -> str:
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+
+
+def _split(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, np.ndarray):
+        key = str(len(arrays))
+        arrays[key] = np.array(
+            value.view(np.int64) if value.dtype.kind == "M" else value, order="C"
+        )
+        return {"$array": key, "dtype": str(value.dtype)}
+    if isinstance(value, Mapping):
+        return {str(key): _split(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_split(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _join(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if isinstance(value, dict):
+        if "$array" in value:
+            return arrays[value["$array"]].view(value["dtype"])
+        return {key: _join(item, arrays) for key, item in value.items()}
+    return [_join(item, arrays) for item in value] if isinstance(value, list) else value

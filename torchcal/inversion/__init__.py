@@ -1,0 +1,1 @@
+"""Inverse networks: parameters straight from an observation."""

@@ -1,0 +1,1 @@
+"""Designs, simulators and the ensemble runner."""

@@ -1,0 +1,1 @@
+"""Fine flood events from coarse ones."""

@@ -1,0 +1,1 @@
+"""Cross-validation, diagnostics and coverage of the whole chain."""
