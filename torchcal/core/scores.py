@@ -1,0 +1,75 @@
+"""How well predicted values match observed ones.
+
+Each score takes two arrays of one shape, and uses the places where both have a value. A score
+that is undefined, such as the fit of two dry maps, is NaN.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def _paired(*arrays: ArrayLike) -> list[np.ndarray]:
+    """The arrays, flat, at the places where none is NaN."""
+    flat = [each.astype(float).ravel() for each in np.broadcast_arrays(*arrays)]
+    known = ~np.isnan(flat).any(axis=0)
+    return [each[known] for each in flat]
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return float(top / bottom) if bottom else float("nan")
+
+
+def rmse(predicted: ArrayLike, observed: ArrayLike) -> float:
+    """The root of the mean squared difference."""
+    predicted, observed = _paired(predicted, observed)
+    return _ratio(np.sum((predicted - observed) ** 2), observed.size) ** 0.5
+
+
+def euclidean_distance(predicted: ArrayLike, observed: ArrayLike) -> float:
+    """The root of the summed squared difference."""
+    predicted, observed = _paired(predicted, observed)
+    return float(np.linalg.norm(predicted - observed)) if observed.size else float("nan")
+
+
+def percent_bias(predicted: ArrayLike, observed: ArrayLike) -> float:
+    """`100 sum(predicted - observed) / sum(observed)`: positive when too much is predicted."""
+    predicted, observed = _paired(predicted, observed)
+    return 100 * _ratio(np.sum(predicted - observed), np.sum(observed))
+
+
+def nash_sutcliffe(predicted: ArrayLike, observed: ArrayLike) -> float:
+    """One for a perfect match, and zero for one no better than the observed mean."""
+    predicted, observed = _paired(predicted, observed)
+    spread = np.var(observed) * observed.size if observed.size else 0
+    return 1 - _ratio(np.sum((predicted - observed) ** 2), spread)
+
+
+def fit(
+    predicted: ArrayLike, observed: ArrayLike, *, threshold: float = 0.0, areas: ArrayLike = 1.0
+) -> float:
+    """The area wet in both over the area wet in either: the critical success index.
+
+    A cell is wet where its value exceeds `threshold`.
+    """
+    predicted, observed, areas = _paired(predicted, observed, areas)
+    flooded, seen = predicted > threshold, observed > threshold
+    return _ratio(areas[flooded & seen].sum(), areas[flooded | seen].sum())
+
+
+def correctness(
+    predicted: ArrayLike, observed: ArrayLike, *, threshold: float = 0.0, areas: ArrayLike = 1.0
+) -> float:
+    """The share of the area observed to be wet that is predicted to be: the hit rate."""
+    predicted, observed, areas = _paired(predicted, observed, areas)
+    flooded, seen = predicted > threshold, observed > threshold
+    return _ratio(areas[flooded & seen].sum(), areas[seen].sum())
+
+
+def residual_summary(predicted: ArrayLike, observed: ArrayLike) -> dict[str, float]:
+    """The mean, sd, extremes and quartiles of predicted minus observed."""
+    predicted, observed = _paired(predicted, observed)
+    residuals = predicted - observed if observed.size else np.array([np.nan])
+    names = ("min", "lower_quartile", "median", "upper_quartile", "max")
+    quantiles = np.quantile(residuals, [0, 0.25, 0.5, 0.75, 1]).tolist()
+    moments = {"mean": float(residuals.mean()), "sd": float(residuals.std())}
+    return moments | dict(zip(names, quantiles, strict=True))

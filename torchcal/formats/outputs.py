@@ -1,0 +1,168 @@
+"""Reading any simulator output. Its kind is told from its contents, never from its name."""
+
+import glob
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchcal.core.errors import InputError, listing
+from torchcal.core.fields import Field
+from torchcal.core.supports import Grid, TimeAxis, support_for
+from torchcal.formats import ascii_grid
+from torchcal.formats.arrays import read_array, zip_members
+from torchcal.formats.series import read_series
+from torchcal.formats.tables import read_sheet
+from torchcal.formats.text import FilePath, check_size, is_gzip, read_head
+from torchcal.formats.units import converted, si_unit
+
+_SIDECARS = (".prj", ".aux.xml", ".tfw", ".ovr")
+
+
+def read(path: FilePath, *, variable: str | None = None) -> Field:
+    """Read a map, a series or a number: time first, NaN for no data, stated lengths in metres.
+
+    A path with `*` or `?` stacks one file per time step, in natural order. `variable` picks a
+    NetCDF variable, an array of an `.npz` file, a band or a column.
+    """
+    field = read_as_stored(path, variable)
+    return converted(field, si_unit(field.units))
+
+
+def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = False) -> Field:
+    """Like `read`, in the file's own units. With `gaps`, NaN is no data even if undeclared."""
+    if is_glob(path):
+        return _stack(path, variable, gaps)
+    kind = file_kind(path)
+    if kind == "ESRI ASCII":
+        return ascii_grid.read_ascii_grid(path, gaps=gaps)
+    if kind == "LISFLOOD-FP binary":
+        return ascii_grid.read_binary_grid(path, gaps=gaps)
+    if kind == "GeoTIFF":
+        from torchcal.formats.geotiff import read_geotiff
+
+        return read_geotiff(path, variable, gaps=gaps)
+    if kind == "HEC-RAS":
+        from torchcal.formats.hecras import read_hecras
+
+        return read_hecras(Path(path))
+    if kind == "SFINCS" and variable is None:
+        from torchcal.formats.sfincs import read_sfincs
+
+        return read_sfincs(Path(path))
+    if kind in ("NetCDF", "SFINCS"):
+        from torchcal.formats.labelled import labelled_field
+        from torchcal.formats.netcdf import read_variable
+
+        return _finite(labelled_field(read_variable(path, variable), str(path)))
+    if kind == "NumPy":
+        return array_field(read_array(path, variable), str(path))
+    return _finite(read_series(read_sheet(path), variable))
+
+
+def file_kind(path: FilePath) -> str:
+    """The name of a file's format; `table` for any other text, and for workbooks."""
+    head = read_head(path)
+    if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        return "GeoTIFF"
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        from torchcal.formats.hecras import is_hecras
+        from torchcal.formats.sfincs import is_sfincs
+
+        if is_gzip(path):
+            return "NetCDF"
+        if head.startswith(b"\x89HDF") and is_hecras(Path(path)):
+            return "HEC-RAS"
+        return "SFINCS" if is_sfincs(Path(path)) else "NetCDF"
+    if head.startswith(b"\x93NUMPY"):
+        return "NumPy"
+    if head.startswith(b"PK\x03\x04"):
+        return "NumPy" if any(name.endswith(".npy") for name in zip_members(path)) else "table"
+    if ascii_grid.is_ascii_grid(head):
+        return "ESRI ASCII"
+    return "LISFLOOD-FP binary" if ascii_grid.is_binary_grid(head) else "table"
+
+
+def array_field(array: np.ndarray, source: str) -> Field:
+    """A bare array as a number, a series, a map, or maps through time."""
+    values = np.array(array, dtype=float)
+    if values.ndim > 3:
+        raise InputError(f"{source} has shape {values.shape}. One output is at most (time, y, x).")
+    if values.ndim == 3 and len(values) > 1:
+        times = TimeAxis(np.arange(len(values)))
+        return _finite(Field(values, Grid(*values.shape[1:]), times, source=source))
+    return _finite(Field(values, support_for(values.squeeze().shape), source=source))
+
+
+def _finite(field: Field) -> Field:
+    for index in np.argwhere(np.isinf(np.atleast_1d(field.values)))[:1]:
+        raise InputError(
+            f"{field.source} is not finite at index {listing(index)}. If the run diverged, run it "
+            "again; otherwise mark such values as missing."
+        )
+    return field
+
+
+def is_glob(path: FilePath) -> bool:
+    """Whether the path stands for one file per time step."""
+    return bool(re.search(r"[*?]", str(path))) and not Path(path).exists()
+
+
+def matching_files(pattern: FilePath) -> list[Path]:
+    """The files that `*` and `?` match, in natural order. Brackets are ordinary letters."""
+    names = glob.glob(str(pattern).replace("[", "[[]"))  # noqa: PTH207
+    names = [name for name in names if not name.lower().endswith(_SIDECARS)]
+    return [Path(name) for name in sorted(names, key=_natural) if Path(name).is_file()]
+
+
+def _natural(name: str) -> list[str | int]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def _stack(pattern: FilePath, variable: str | None, gaps: bool) -> Field:
+    files = matching_files(pattern)
+    if not files:
+        raise InputError(f"No file matches {pattern}. Check the path.")
+    steps = snapshot_numbers(files, pattern)
+    first = read_as_stored(files[0], variable, gaps=gaps)
+    if first.times is not None and len(files) == 1:
+        return first
+    check_size(len(files) * first.support.size, pattern)
+    values = np.empty((len(files), *first.support.shape))
+    for index, file in enumerate(files):
+        field = (
+            converted(read_as_stored(file, variable, gaps=gaps), first.units) if index else first
+        )
+        if field.times is not None or not field.support.matches(first.support):
+            raise InputError(
+                f"{file} is not one snapshot on the cells of {files[0]} "
+                f"({first.support.describe()}). Narrow the pattern {pattern}."
+            )
+        values[index] = field.values
+    if not first.support.shape:
+        return replace(first, values=values, support=TimeAxis(steps), source=str(pattern))
+    return replace(first, values=values, times=TimeAxis(steps), source=str(pattern))
+
+
+def snapshot_numbers(files: list[Path], pattern: FilePath) -> np.ndarray:
+    """The number in each file's name that counts time; 0, 1, 2, ... if there is no such number."""
+    parts = [_natural(re.sub(r"\.gz$", "", str(file))) for file in files]
+    columns = [set(column) for column in zip(*parts, strict=False)]
+    varying = [index for index, column in enumerate(columns) if len(column) > 1]
+    counters = {tuple(each[1::2]) for each in parts}
+    if len({tuple(each[::2]) for each in parts}) > 1 or len(counters) < len(parts):
+        raise InputError(
+            f"{pattern} matches files that are not one numbered series: "
+            f"{listing([file.name for file in files], 4)}. Narrow the pattern."
+        )
+    if len(varying) != 1 or max(columns[varying[0]]) >= 19_000_000:  # type: ignore[operator]
+        return np.arange(len(files))  # several counters, or dates
+    numbers = np.array([each[varying[0]] for each in parts], dtype=int)
+    steps = np.diff(numbers)
+    for index in np.flatnonzero(steps >= 2 * np.sort(steps)[(len(steps) - 1) // 2])[:1]:
+        raise InputError(
+            f"{pattern} lacks snapshot {numbers[index] + steps.min()}, between "
+            f"{files[index].name} and {files[index + 1].name}. Restore it, or run the event again."
+        )
+    return numbers

@@ -1,0 +1,264 @@
+"""From a study file to a `Study` whose runs are read when they are needed."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchcal.core.crs import crs_name, same_crs
+from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.fields import Field
+from torchcal.core.progress import task
+from torchcal.core.study import Level, Study
+from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
+from torchcal.formats.ledger import run_problem
+from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
+from torchcal.formats.patterns import Design, read_design
+from torchcal.formats.stacked import Stack, label_keys, read_stack
+from torchcal.formats.study_schema import LevelEntry, StudyFile, read_study_file
+from torchcal.formats.text import FilePath
+from torchcal.formats.units import converted, is_elevation
+
+_log = logging.getLogger(__name__)
+_NODATA_BELOW = -998  # -999 and -9999 where the output cannot be negative
+
+Reader = Callable[[int], Field]
+Problems = dict[int, str]
+
+
+def read_study(
+    path: FilePath, *, levels: Sequence[str] | str | None = None, skip_failed: bool = False
+) -> Study:
+    """Read a study file and its design tables, and check that every run is there.
+
+    Only the named `levels` are touched. `skip_failed` reads every run once, and leaves out the
+    missing and broken ones with a warning that names them.
+    """
+    study = read_study_file(path)
+    entries = study.select(levels)
+    designs = [read_design(study, entry) for entry in entries]
+    sources = [_runs(study, *each) for each in zip(entries, designs, strict=True)]
+    if not skip_failed and any(problems for _, problems in sources):
+        reports = [
+            _report(entry, design, problems)
+            for entry, design, (_, problems) in zip(entries, designs, sources, strict=True)
+            if problems
+        ]
+        raise InputError(
+            f"{study.path}: {' '.join(reports)} Make these runs, or leave them out with "
+            "skip_failed=true."
+        )
+    built = [
+        _level(study, entry, design, *source, skip_failed)
+        for entry, design, source in zip(entries, designs, sources, strict=True)
+    ]
+    return Study(study.space, built, output=study.output.output(), source=str(study.path))
+
+
+def _report(entry: LevelEntry, design: Design, problems: Problems) -> str:
+    causes = [f"row {row + 1}: {problems[row].rstrip('.')}" for row in sorted(problems)]
+    rest = sorted(problems)[10:]
+    more = f"\n  and rows {listing([row + 1 for row in rest], 200)}" if rest else ""
+    return (
+        f"{len(problems)} of the {len(design.table)} runs of level '{entry.name}' "
+        f"({design.source}) are missing or failed:\n  " + "\n  ".join(causes[:10]) + more + "\n"
+    )
+
+
+def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Reader, Problems]:
+    """How to read each row's run, and what is wrong with rows before any is read."""
+    variable, paths = study.output.variable, design.paths
+    if paths is None and len(design.table) == 1 and is_glob(study.resolve(entry.outputs)):
+        paths = [study.resolve(entry.outputs)]
+    if paths is None:
+        file = study.resolve(entry.outputs)
+        stack = read_stack(file, variable, list(design.text.columns))
+        order = _aligned(stack, design, str(file))
+        lost = {row: f"{file} has no row for it" for row, at in enumerate(order) if at < 0}
+        return lambda row: stack.field(order[row]), lost
+    problems = {}
+    for row, output in enumerate(paths):
+        settings = dict(zip(study.space.names, design.settings[row].tolist(), strict=True))
+        problem = run_problem(output, settings)
+        if problem is None and not (matching_files(output) if is_glob(output) else output.exists()):
+            problem = f"{output} does not exist"
+        if problem is not None:
+            problems[row] = problem if str(output) in problem else f"{output}: {problem}"
+    return lambda row: read_as_stored(paths[row], variable), problems
+
+
+def _aligned(stack: Stack, design: Design, source: str) -> list[int]:
+    """The row of the file for each row of the design: by a shared label, or else in order."""
+    spelling = {name.casefold(): name for name in design.text.columns}
+    shared = [name for name in stack.labels if name.casefold() in spelling]
+    theirs = list(zip(*(label_keys(stack.labels[n].to_list()) for n in shared), strict=True))
+    columns = [design.text[spelling[name.casefold()]].to_list() for name in shared]
+    ours = list(zip(*map(label_keys, columns), strict=True))
+    if shared and theirs != ours:
+        rows = {key: row for row, key in enumerate(theirs)}
+        if len(rows) < len(theirs):
+            raise InputError(f"{source} repeats values of {listing(shared)}. Keep one row a run.")
+        return [rows.get(key, -1) for key in ours]
+    if len(stack.labels) != len(design.table):
+        raise InputError(
+            f"{source} has {len(stack.labels)} rows, but {design.source} has {len(design.table)} "
+            "runs. Give one row per run, or a 'run' column in both; for a file per run, put a "
+            "design column in the outputs pattern, as in Run_{run}.asc."
+        )
+    return list(range(len(design.table)))
+
+
+def _level(
+    study: StudyFile,
+    entry: LevelEntry,
+    design: Design,
+    raw: Reader,
+    problems: Problems,
+    skip_failed: bool,
+) -> Level:
+    placer = _Placer(study, entry)
+    if skip_failed:
+        problems = problems | _broken(lambda row: placer(raw(row)), design, problems, placer)
+    kept = [row for row in range(len(design.table)) if row not in problems]
+    if not kept:
+        raise InputError(f"{study.path}: {_report(entry, design, problems)}Make the runs first.")
+    if problems:
+        warn(f"{_report(entry, design, problems)}They are left out.")
+    first = placer(raw(kept[0]))
+    if placer.note:
+        _log.info(placer.note)
+    return Level(
+        entry.name,
+        design.table.iloc[kept],
+        lambda row: placer(raw(kept[row])),
+        support=first.support,
+        terrain=first.terrain,
+        source=design.source,
+    )
+
+
+def _broken(read: Reader, design: Design, known: Problems, placer: "_Placer") -> Problems:
+    """The runs that cannot be read, or whose cells or gaps differ from those of most runs."""
+    problems: Problems = {}
+    supports: list[Support] = []
+    forms: dict[int, tuple[int, int]] = {}
+    sources, gap_counts = {}, {}
+    rows = [row for row in range(len(design.table)) if row not in known]
+    with task(f"Checking the runs of {placer.entry.name}", len(rows)) as advance:
+        for row in rows:
+            try:
+                field = read(row).peak()
+            except InputError as error:
+                problems[row] = str(error)
+                continue
+            finally:
+                advance(1)
+            gaps = np.isnan(field.flat)
+            if gaps.all() or np.isinf(field.flat).any():
+                problems[row] = f"{field.source} holds values that are not finite"
+                continue
+            if not any(map(field.support.matches, supports)):
+                supports.append(field.support)
+            cells = next(i for i, each in enumerate(supports) if field.support.matches(each))
+            filled = placer.study.output.fill is not None
+            forms[row] = (cells, 0 if filled else hash(gaps.tobytes()))
+            sources[row], gap_counts[forms[row]] = field.source, int(gaps.sum())
+    counts = Counter(forms.values())
+    usual = max(counts, key=lambda form: (counts[form], -gap_counts[form]), default=None)
+    if usual is not None and counts[usual] == 1 and min(gap_counts.values()) and len(forms) > 2:
+        return problems  # every run has gaps of its own: no failure, and reading says what to do
+    for row, form in forms.items():
+        if form != usual:
+            problems[row] = f"{sources[row]} has other cells, or other gaps, than most runs"
+    return problems
+
+
+class _Placer:
+    """Gives a run what its file leaves out and the study states: place, CRS, times and units."""
+
+    def __init__(self, study: StudyFile, entry: LevelEntry) -> None:
+        self.study, self.entry = study, entry
+        self.note = ""
+        self.terrain: Field | None = None
+        if entry.terrain is not None:
+            terrain = read_as_stored(study.resolve(entry.terrain), gaps=True)
+            terrain = converted(terrain, study.output.units)
+            self.terrain = replace(terrain, support=_with_crs(terrain, study.crs, str(study.path)))
+
+    def __call__(self, field: Field) -> Field:
+        output = self.study.output
+        field = self._on_terrain(self._timed(converted(field, output.units)))
+        field = replace(field, support=_with_crs(field, self.study.crs, str(self.study.path)))
+        if field.name == "elevation" and not is_elevation(output.name) and not output.variable:
+            field = self._depth(field)
+        if output.lower is not None and output.lower >= 0 and (field.values < _NODATA_BELOW).any():
+            raise InputError(
+                f"{field.source} holds {np.nanmin(field.values):g}, far below the output's lower "
+                "bound. If that marks missing data, declare it as the file's nodata value."
+            )
+        return field
+
+    def _timed(self, field: Field) -> Field:
+        if field.times is not None and self.entry.time_step is not None:
+            return replace(
+                field, times=TimeAxis(np.arange(field.times.size) * self.entry.time_step)
+            )
+        if isinstance(field.support, TimeAxis) and not field.support.dated:
+            return replace(
+                field, support=self.study.output.times(field.support.size) or field.support
+            )
+        return field
+
+    def _on_terrain(self, field: Field) -> Field:
+        if self.terrain is None:
+            return field
+        ground, support = self.terrain.support, field.support
+        bare = isinstance(support, Grid) and support.transform is None
+        if isinstance(support, TimeAxis) or (bare and support.shape == ground.shape):
+            support = ground if support.size == ground.size else support
+        else:
+            support = _with_crs(field, ground.crs, self.terrain.source)
+        heights = self.terrain.values
+        if isinstance(support, Mesh) and isinstance(ground, Grid):
+            from torchcal.core.resampling import Resampler
+
+            heights = Resampler(ground, support, names=(self.terrain.source, field.source))(
+                self.terrain.flat
+            )
+        elif not support.matches(ground) and not (_bare(ground) and ground.size == support.size):
+            raise InputError(
+                f"{field.source} is a {support.describe()}, but the terrain of level "
+                f"'{self.entry.name}', {self.terrain.source}, is a {ground.describe()}. Give the "
+                "terrain that the runs used, and every run of a level the same cells."
+            )
+        return replace(field, support=support, terrain=heights.reshape(support.shape))
+
+    def _depth(self, field: Field) -> Field:
+        if field.terrain is None:
+            raise InputError(
+                f"{field.source} holds water elevations, but the output is "
+                f"'{self.study.output.name}'. Use the depth files (.max, .wd), give the level's "
+                "terrain, or name the output 'elevation'."
+            )
+        self.note = (
+            f"Level '{self.entry.name}' holds water elevations; depths are taken from its terrain."
+        )
+        return replace(field, values=np.fmax(field.values - field.terrain, 0), name=None)
+
+
+def _bare(support: Support) -> bool:
+    return isinstance(support, TimeAxis) or (isinstance(support, Grid) and not support.transform)
+
+
+def _with_crs(field: Field, crs: str | None, origin: str) -> Support:
+    support = field.support
+    if not same_crs(support.crs, crs):
+        raise InputError(
+            f"{field.source} is in {crs_name(support.crs)}, but {origin} is in {crs_name(crs)}. "
+            "Reproject one so that both share a CRS."
+        )
+    if support.crs is None and isinstance(support, Grid | Mesh) and not _bare(support):
+        return replace(support, crs=crs)
+    return support

@@ -1,0 +1,81 @@
+"""Units of length and of flow, as files and column names spell them."""
+
+import re
+import unicodedata
+from dataclasses import replace
+
+from torchcal.core.errors import InputError
+from torchcal.core.fields import Field
+
+# Each unit's SI unit, its size in that, and its spellings without spaces or punctuation.
+_UNITS = {
+    "m": ("m", 1.0, "m metre metres meter meters maod masl mamsl"),
+    "cm": ("m", 0.01, "cm centimetre centimetres centimeter centimeters"),
+    "mm": ("m", 0.001, "mm millimetre millimetres millimeter millimeters"),
+    "ft": ("m", 0.3048, "ft foot feet"),
+    "us-ft": ("m", 1200 / 3937, "usft ftus ussurveyfoot ussurveyfeet"),
+    "in": ("m", 0.0254, "in inch inches"),
+    "m3/s": ("m3/s", 1.0, "m3s m3s1 m3sec m3pers cms cumec cumecs"),
+    "l/s": ("m3/s", 0.001, "ls ls1 lps"),
+    "ft3/s": ("m3/s", 0.3048**3, "ft3s ft3s1 ft3sec cfs cusec cusecs"),
+}
+_SPELLINGS = {word: unit for unit, (_, _, words) in _UNITS.items() for word in words.split()}
+
+
+def words(text: object) -> list[str]:
+    """The lower-case words of a name: `WaterDepth (ft)` gives water, depth, ft."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", str(text)))
+    return re.findall(r"[^\W_]+", spaced.replace("^", "").casefold())
+
+
+def known_unit(text: str | None) -> str | None:
+    """The standard spelling of a unit, or None if it is not one of length or flow."""
+    return None if text is None else _SPELLINGS.get("".join(words(text)))
+
+
+def unit_in(name: str) -> str | None:
+    """The unit that a column's name states, as in `elev_ft` or `Flow (m3/s)`."""
+    parts = words(name)
+    for start in range(1, len(parts)):
+        for stop in range(len(parts), start, -1):
+            unit = _SPELLINGS.get("".join(parts[start:stop]))
+            if unit and (unit != "in" or stop == len(parts)):
+                return unit
+    return None
+
+
+def factor(units: str | None, target: str | None, source: str) -> float:
+    """What turns values in `units` into `target`; 1 if either is not stated."""
+    if units is None or target is None or words(units) == words(target):
+        return 1.0
+    one, other = known_unit(units), known_unit(target)
+    if one is None or other is None or _UNITS[one][0] != _UNITS[other][0]:
+        raise InputError(
+            f"{source} is in '{units}', which cannot be converted to the output's '{target}'. "
+            f"Convert the values, or correct the units; known ones are {', '.join(_UNITS)}."
+        )
+    return _UNITS[one][1] / _UNITS[other][1]
+
+
+def si_unit(units: str | None) -> str | None:
+    """Metres for a length and m3/s for a flow; anything else as it is."""
+    unit = known_unit(units)
+    return _UNITS[unit][0] if unit else units
+
+
+def converted(field: Field, target: str | None) -> Field:
+    """The field in the `target` units, if both state units of length or flow."""
+    if known_unit(field.units) is None or known_unit(target) is None:
+        return field
+    scale = factor(field.units, target, field.source)
+    if scale == 1:
+        return replace(field, units=target)
+    terrain = None if field.terrain is None else field.terrain * scale
+    return replace(field, values=field.values * scale, terrain=terrain, units=target)
+
+
+def is_elevation(name: str | None) -> bool:
+    """Whether a name speaks of the water's elevation, and not of its depth."""
+    parts = set(words(name or ""))
+    levels = {"elev", "elevation", "wse", "wsel", "wsl", "level", "surface", "stage", "zs", "zsmax"}
+    return bool(parts & (levels | {"waterlevel", "wl"})) and "depth" not in parts

@@ -1,0 +1,159 @@
+"""Drawing values on any support, without pyplot."""
+
+import math
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.transforms import Affine2D
+from numpy.typing import ArrayLike
+
+from torchcal.core.crs import parse_crs
+from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
+
+_NO_DATA = "0.82"
+_DIVERGING = "RdBu_r"
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as it is, and never takes for mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(
+    count: int, support: Support | None = None, *, columns: int | None = None
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels, shaped to suit `support`."""
+    width, height, most = 4.2, 3.2, 3
+    if isinstance(support, TimeAxis):
+        width, height, most = 9.0, 2.6, 1
+    elif isinstance(support, Grid | Mesh):
+        across, up = np.ptp(support.points, axis=0) + support.spacing
+        height = float(np.clip(3.1 * up / across + 0.8, 2, 5))
+        most = 2 if count == 4 else 3
+    columns = columns or min(count, most)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def draw(
+    ax: Axes,
+    support: Support,
+    values: ArrayLike,
+    *,
+    title: str = "",
+    label: str = "",
+    cmap: str | None = None,
+    limits: tuple[float, float] | None = None,
+    diverging: bool = False,
+    band: tuple[ArrayLike, ArrayLike] | None = None,
+    legend: str = "",
+) -> ScalarMappable | None:
+    """Draw a map with its colour bar, a series or a number. Returns a map's colour scale.
+
+    `values` are flat or of the support's shape, and `label` names them. `diverging` centres the
+    scale on zero, for residuals. Series and numbers take a `band` (lower, upper), and may be
+    drawn over each other, each with its `legend`.
+    """
+    flat = np.asarray(values, dtype=float).ravel()
+    ax.set_title(literal(title) or ax.get_title(), fontsize=10)
+    ax.tick_params(labelsize=8)
+    if isinstance(support, Grid | Mesh):
+        colours = colormaps[cmap or (_DIVERGING if diverging else "Blues")]
+        scale = ScalarMappable(
+            Normalize(*(limits or _limits(flat, diverging))), colours.with_extremes(bad=_NO_DATA)
+        )
+        _draw_map(ax, support, flat, scale)
+        bar = ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+        bar.set_label(literal(label), fontsize=9)
+        bar.ax.tick_params(labelsize=8)
+        return scale
+    _draw_curve(ax, support, flat, band, literal(legend))
+    ax.set_ylabel(literal(label) or ax.get_ylabel(), fontsize=9)
+    if diverging:
+        ax.axhline(0, color="0.5", linewidth=0.6)
+    if limits:
+        ax.set_ylim(*limits)
+    if legend:
+        ax.legend(fontsize=8, frameon=False)
+    return None
+
+
+def _limits(values: np.ndarray, diverging: bool) -> tuple[float, float]:
+    known = values[np.isfinite(values)]
+    if not known.any():
+        return (-1 if diverging else 0, 1)
+    if diverging:  # a few extreme cells would wash out the rest
+        reach = float(np.quantile(abs(known[known != 0]), 0.995))
+        return (-reach, reach)
+    low, high = float(known.min()), float(known.max())
+    return (low, high) if low < high else (min(low, 0), max(high, 0))
+
+
+def _draw_map(ax: Axes, support: Grid | Mesh, values: np.ndarray, scale: ScalarMappable) -> None:
+    style = {"cmap": scale.cmap, "norm": scale.norm}
+    if isinstance(support, Grid):
+        rows, columns = support.shape
+        image = ax.imshow(
+            values.reshape(support.shape),
+            extent=(0, columns, rows, 0),
+            interpolation="auto" if support.size > 40_000 else "nearest",
+            **style,
+        )
+        image.set_transform(Affine2D(np.vstack([support.affine, [0, 0, 1]])) + ax.transData)
+        corners = support.to_world([(0, 0), (columns, 0), (0, rows), (columns, rows)])
+    elif support.outlines is not None:
+        outlines = [outline[~np.isnan(outline[:, 0])] for outline in support.outlines]
+        ax.add_collection(PolyCollection(outlines, array=values, edgecolors="face", **style))
+        corners = np.concatenate(outlines)
+    else:
+        corners = np.concatenate([support.points + d * support.spacing for d in (-1, 1)])
+        sizes = support.areas * (250 / np.ptp(corners, axis=0).max()) ** 2
+        ax.scatter(*support.points.T, sizes, values, "s", plotnonfinite=True, lw=0, **style)
+    (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
+    aspect = 1.0
+    if support.crs and parse_crs(support.crs).is_geographic:
+        aspect = 1 / max(math.cos(math.radians((south + north) / 2)), 0.1)
+    bare = isinstance(support, Grid) and support.transform is None
+    ax.set(xlim=(west, east), ylim=(south, north))
+    ax.set_aspect(support.shape[0] / support.shape[1] if bare else aspect)
+    ax.ticklabel_format(style="plain", useOffset=False)
+    ax.locator_params(nbins=3)
+    ax.tick_params(axis="y", labelrotation=90)
+    for tick in ax.get_yticklabels():
+        tick.set_verticalalignment("center")
+    if bare:
+        ax.set(xticks=[], yticks=[])
+
+
+def _draw_curve(
+    ax: Axes,
+    support: Support,
+    values: np.ndarray,
+    band: tuple[ArrayLike, ArrayLike] | None,
+    legend: str,
+) -> None:
+    times = support.times if isinstance(support, TimeAxis) else np.array([len(ax.lines)])
+    known = np.pad(np.isfinite(values), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]  # a line would not show these
+    marker = "o" if alone.any() else ""
+    (line,) = ax.plot(times, values, marker=marker, ms=4, markevery=alone, lw=1, label=legend)
+    if band is not None:
+        lower, upper = (np.ravel(each) for each in band)
+        if len(times) > 1:
+            ax.fill_between(times, lower, upper, color=line.get_color(), alpha=0.25, lw=0)
+        else:
+            ax.vlines(times, lower, upper, color=line.get_color())
+    if not isinstance(support, TimeAxis):
+        ax.set(xticks=[], xlim=(-1, len(ax.lines)))
+    elif support.dated:
+        locator = AutoDateLocator()
+        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel("time", fontsize=9)
