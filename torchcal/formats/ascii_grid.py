@@ -26,6 +26,7 @@ from torchcal.formats.text import (
     read_bytes,
     read_text,
 )
+from torchcal.formats.units import checked_crs
 
 _KEYS = "ncols|nrows|[xy]llcorner|[xy]llcent(?:er|re)|cellsize|dx|dy|nodata_value|nodata"
 _HEADER_LINE = re.compile(rf"\s*({_KEYS})[ \t\xa0]+(\S+)[^\S\n]*\n", re.IGNORECASE)
@@ -158,9 +159,7 @@ def sidecar_crs(path: FilePath) -> str | None:
 
 def _prj(text: str, sidecar: Path) -> str:
     with contextlib.suppress(InputError):
-        if re.match(r"\w+\s*\[|(?i:epsg):\d+$|\+proj=", text):
-            parse_crs(text)
-            return text
+        return checked_crs(text)
     if re.match(r"(?i)projection\s", text):  # ArcInfo's older form, which GDAL reads in place
         import rasterio
 

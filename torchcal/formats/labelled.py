@@ -1,5 +1,6 @@
 """Finding the support of an xarray array from the names and attributes of its coordinates."""
 
+import contextlib
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from torchcal.core.crs import parse_crs
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, Mesh, Support, TimeAxis, support_for
+from torchcal.formats.units import checked_crs
 
 _AXES = {
     "x": r"x|xc|x_?coord\w*|lon(g|gitude)?|east(ing)?|projection_x_coordinate|.*(face|cell)_x",
@@ -136,9 +137,7 @@ def _crs(array: xr.DataArray) -> str | None:
     holders: list[Mapping[Any, Any]] = [each.attrs for each in array.coords.values()]
     for attrs in (*holders, array.attrs):
         for key in ("crs_wkt", "spatial_ref", "esri_pe_string", "epsg_code", "epsg", "crs"):
-            text = str(attrs.get(key, "")).strip()
-            if re.match(r"\w+\s*\[|(?i:epsg:)?\d{4,6}$|\+proj=", text):
-                crs = f"EPSG:{text}" if text.isdigit() else text
-                parse_crs(crs)
-                return crs
+            if key in attrs:
+                with contextlib.suppress(InputError):
+                    return checked_crs(str(attrs[key]))
     return None

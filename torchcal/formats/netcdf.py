@@ -38,7 +38,7 @@ def read_variable(path: FilePath, variable: str | None = None) -> xr.DataArray:
                 decode_timedelta=False,
             ) as dataset,
         ):
-            array = _pick(_with_coordinates(dataset), variable, path)
+            array = pick_variable(dataset, variable, path)
             check_size(array.size, path)
             array.attrs = {**dataset.attrs, "units": "", **array.attrs}
             return _with_dates(array.load())
@@ -67,7 +67,9 @@ def _with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.set_coords(names)
 
 
-def _pick(dataset: xr.Dataset, variable: str | None, path: FilePath) -> xr.DataArray:
+def pick_variable(dataset: xr.Dataset, variable: str | None, path: FilePath) -> xr.DataArray:
+    """The named variable, or the only one that can be meant."""
+    dataset = _with_coordinates(dataset)
     bounds = {each.attrs.get("bounds") for each in dataset.variables.values()}
     arrays = {
         str(name): array

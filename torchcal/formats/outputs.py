@@ -58,6 +58,8 @@ def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = 
         return _finite(labelled_field(read_variable(path, variable), str(path)))
     if kind == "NumPy":
         return array_field(read_array(path, variable), str(path))
+    if kind == "GeoJSON":
+        raise InputError(f"{path} is JSON, which is read only as marks. Give a map or a series.")
     return _finite(read_series(read_sheet(path), variable))
 
 
@@ -79,6 +81,8 @@ def file_kind(path: FilePath) -> str:
         return "NumPy"
     if head.startswith(b"PK\x03\x04"):
         return "NumPy" if any(name.endswith(".npy") for name in zip_members(path)) else "table"
+    if re.match(rb'[\s\0\xef\xbb\xbf\xfe\xff]*\{[\s\0]*"', head):
+        return "GeoJSON"
     if ascii_grid.is_ascii_grid(head):
         return "ESRI ASCII"
     return "LISFLOOD-FP binary" if ascii_grid.is_binary_grid(head) else "table"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
-from torchcal.core.supports import Scalar, TimeAxis, support_for
+from torchcal.core.supports import Scalar, Support, TimeAxis, support_for
 from torchcal.formats.cells import column_dates, column_numbers, is_date, to_numbers
 from torchcal.formats.tables import Sheet, find_column
 from torchcal.formats.units import unit_in, words
@@ -26,6 +26,11 @@ class Rows:
     values: np.ndarray
     labels: pd.DataFrame
     times: TimeAxis | None = None
+
+
+def counts_steps(support: Support) -> bool:
+    """Whether the support is the plain steps 0, 1, 2, ..."""
+    return isinstance(support, TimeAxis) and support.matches(TimeAxis(np.arange(support.size)))
 
 
 def is_error_column(name: str) -> bool:

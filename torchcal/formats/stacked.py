@@ -12,7 +12,7 @@ from torchcal.core.supports import Scalar, TimeAxis
 from torchcal.formats.arrays import read_array
 from torchcal.formats.cells import to_numbers
 from torchcal.formats.outputs import array_field, file_kind, read_as_stored
-from torchcal.formats.series import Rows, read_rows, read_series, time_columns
+from torchcal.formats.series import Rows, counts_steps, read_rows, read_series, time_columns
 from torchcal.formats.tables import find_column, read_sheet
 from torchcal.formats.text import FilePath
 
@@ -104,6 +104,4 @@ def read_series_rows(path: FilePath, variable: str | None = None) -> Rows:
 
 def _stated_times(series: Field) -> TimeAxis | None:
     axis = series.support
-    if isinstance(axis, TimeAxis) and not axis.matches(TimeAxis(np.arange(axis.size))):
-        return axis
-    return None
+    return axis if isinstance(axis, TimeAxis) and not counts_steps(axis) else None

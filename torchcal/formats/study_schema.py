@@ -11,13 +11,13 @@ import pandas as pd
 import yaml
 from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
-from torchcal.core.crs import parse_crs
 from torchcal.core.errors import InputError, choices
 from torchcal.core.parameters import Parameter, ParameterSpace, Prior
 from torchcal.core.settings import Settings
 from torchcal.core.study import Output
 from torchcal.core.supports import TimeAxis
 from torchcal.formats.text import FilePath, read_text
+from torchcal.formats.units import checked_crs
 
 VERSION = 1
 _MAX_NODES = 100_000
@@ -149,9 +149,7 @@ class StudyFile(_Entry):
     @field_validator("crs")
     @classmethod
     def _is_crs(cls, crs: str) -> str:
-        crs = f"EPSG:{crs}" if crs.isdigit() else crs
-        parse_crs(crs)
-        return crs
+        return checked_crs(crs)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

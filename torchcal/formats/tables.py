@@ -58,6 +58,13 @@ def read_table(path: FilePath) -> pd.DataFrame:
     return typed(read_sheet(path).frame())
 
 
+def sheet_of(frame: pd.DataFrame, source: str) -> Sheet:
+    """A table in memory, as if it had been read from a file."""
+    cells = frame.astype(object).where(frame.notna(), None).map(_cell_text)
+    header = [str(name) for name in frame.columns]
+    return Sheet(cells.to_numpy(dtype=object), list(range(1, len(frame) + 1)), header, source)
+
+
 def typed(text: pd.DataFrame) -> pd.DataFrame:
     """A table of text with its columns of numbers converted, and rows counted from zero."""
     columns: dict[str, object] = {}
@@ -230,7 +237,7 @@ def _cell_text(value: object) -> str:
         whole_day = value.time() == datetime.time()
         return value.date().isoformat() if whole_day else value.isoformat(" ")
     if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else str(value)
     return "" if value is None else str(value)
 
 
