@@ -1,0 +1,83 @@
+"""A flood study that needs no data: the built-in valley at two cell sizes."""
+
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcal.core.errors import InputError
+from torchcal.core.fields import Field
+from torchcal.core.parameters import ParameterSpace
+from torchcal.core.progress import task
+from torchcal.core.study import Level, Output, Study
+from torchcal.simulation.designs import nested_designs
+from torchcal.simulation.valley import flood
+
+CELL_SIZES = {"coarse": 75.0, "fine": 25.0}
+RANGES = {
+    "channel_roughness": (0.025, 0.06),
+    "floodplain_roughness": (0.03, 0.12),
+    "width_factor": (0.85, 1.15),
+    "bed_offset": (-0.4, 0.4),
+}
+TRUTH = {
+    "channel_roughness": 0.037,
+    "floodplain_roughness": 0.068,
+    "width_factor": 1.04,
+    "bed_offset": 0.1,
+}
+NOISE = 0.03
+_OUTPUT = Output("depth", "m", lower=0.0)
+
+
+def flood_space(parameters: int = 2) -> ParameterSpace:
+    """The two roughnesses; with four parameters also the errors of river width and bed."""
+    if parameters not in (2, 4):
+        raise InputError(f"The flood example has 2 or 4 parameters, not {parameters}.")
+    return ParameterSpace.of(dict(list(RANGES.items())[:parameters]))
+
+
+def flood_field(
+    settings: Mapping[str, float], *, level: str = "fine", discharge: float | None = None
+) -> Field:
+    """The peak depth of one run, for the example's event or one that peaks at `discharge`."""
+    arguments: dict[str, Any] = dict(settings)
+    return flood(cell_size=CELL_SIZES[level], discharge=discharge, **arguments)
+
+
+def flood_level(level: str, design: pd.DataFrame) -> Level:
+    """The level `coarse` or `fine`, run in memory at each row of `design`."""
+    fields = []
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        with task(f"Simulating {len(design)} {level} runs", len(design)) as advance:
+            rows: list[Any] = design.to_dict("records")
+            for field in pool.map(lambda row: flood_field(row, level=level), rows):
+                fields.append(field)
+                advance(1)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return Level(level, design, fields)
+
+
+def flood_study(parameters: int = 2, *, fine: int = 30, coarse: int = 120, seed: int = 0) -> Study:
+    """The study in memory, on nested Latin hypercubes. With `coarse=0` it has one level."""
+    space = flood_space(parameters)
+    designs = nested_designs(space, [coarse, fine], seed=seed)
+    levels = [
+        flood_level(name, space.table(design))
+        for name, design in zip(CELL_SIZES, designs, strict=True)
+        if len(design)
+    ]
+    return Study(space, levels, output=_OUTPUT, source="the flood example")
+
+
+def observed(field: Field, *, noise: float = NOISE, seed: int = 0) -> Field:
+    """A depth map as if measured: normal errors of sd `noise` on wet cells, cut at zero."""
+    errors = np.random.default_rng(seed).normal(0, noise, field.values.shape)
+    values = np.where(field.values > 0, np.maximum(field.values + errors, 0), 0.0)
+    return replace(field, values=values, source="the example's observation")
