@@ -18,7 +18,7 @@ def read_points(path: FilePath) -> tuple[Sheet, str | None]:
     """Each feature's position and properties as a row, and the CRS if the file names one."""
     try:
         document = json.loads(read_text(path, 2**26))
-        features = document["features"] if "features" in document else [document]
+        features = document.get("features", [document])
         records = [_record(each, f"{path}, feature {i}") for i, each in enumerate(features, 1)]
         crs = ((document.get("crs") or {}).get("properties") or {}).get("name")
     except InputError:

@@ -1,10 +1,13 @@
 """NetCDF 3 and 4."""
 
 import io
+import re
 import warnings
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 
 import h5py
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -107,21 +110,48 @@ def _with_dates(array: xr.DataArray) -> xr.DataArray:
 
 def write_netcdf(path: FilePath, dataset: xr.Dataset, support: Support | None = None) -> None:
     """Write a dataset. With its `support`, the file carries the CRS, so that a GIS places it."""
-    dataset = dataset.copy().assign_attrs(Conventions="CF-1.8", torchcal_format=FORMAT_VERSION)
+    with atomic_file(path) as temporary:
+        _write(temporary, dataset, support, [])
+
+
+def write_netcdf_runs(path: FilePath, blocks: Iterable[xr.Dataset], support: Support) -> None:
+    """Write datasets one after another along `run`, holding only one of them in memory."""
+    remaining = iter(blocks)
+    with atomic_file(path) as temporary:
+        _write(temporary, next(remaining), support, ["run"])
+        with netCDF4.Dataset(temporary.resolve(), "a") as file:
+            for block in remaining:
+                start = len(file.dimensions["run"])
+                for name, variable in _with_legal_names(block).variables.items():
+                    if "run" in variable.dims:
+                        file[name][start : start + len(variable)] = variable.values
+
+
+def _with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
+    names: dict[Hashable, str] = {}
+    for name in dataset.variables:
+        legal = re.sub(r"^\W|[/\s\x00-\x1f]", "_", str(name))[:60]
+        while legal != name and (legal in dataset.variables or legal in names.values()):
+            legal += "_"
+        names[name] = legal
+    return dataset.rename_vars({old: new for old, new in names.items() if old != new})
+
+
+def _write(path: Path, dataset: xr.Dataset, support: Support | None, growing: list[str]) -> None:
+    dataset = (
+        _with_legal_names(dataset)
+        .copy()
+        .assign_attrs(Conventions="CF-1.8", torchcal_format=FORMAT_VERSION)
+    )
     if support is not None:
         dataset = _georeferenced(dataset, support)
     for each in (dataset, *dataset.variables.values()):
         each.attrs = {key: value for key, value in each.attrs.items() if value is not None}
-    encoding: dict[str, dict[str, object]] = {
-        str(name): {"zlib": True, "complevel": 1}
-        for name, array in dataset.data_vars.items()
-        if array.ndim and array.dtype.kind == "f"
-    }
-    for name, coordinate in dataset.coords.items():
-        if coordinate.dtype.kind == "f":
-            encoding[str(name)] = {"_FillValue": None}
-    with atomic_file(path) as temporary:
-        dataset.to_netcdf(temporary, engine="netcdf4", encoding=encoding)
+    for name, variable in dataset.variables.items():
+        if variable.ndim and variable.dtype.kind == "f":
+            packed = name in dataset.data_vars
+            variable.encoding |= {"zlib": True, "complevel": 1} if packed else {"_FillValue": None}
+    dataset.to_netcdf(path.resolve(), engine="netcdf4", unlimited_dims=growing)
 
 
 def _georeferenced(dataset: xr.Dataset, support: Support) -> xr.Dataset:

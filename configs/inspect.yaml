@@ -1,0 +1,7 @@
+defaults:
+  - common
+  - _self_
+
+file: ???  # an output, table, observation, study or saved emulator; 'torchcal inspect FILE' also works
+variable: null  # the NetCDF variable, array, band or column to look at
+out: null  # a folder for preview.png; nothing is written without it

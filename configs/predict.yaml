@@ -1,0 +1,7 @@
+defaults:
+  - common
+  - _self_
+
+emulator: ???  # the folder that 'torchcal train' wrote
+design: ???  # a table with a column for each parameter and a row for each prediction
+out: outputs/prediction  # gets prediction.nc

@@ -1,0 +1,45 @@
+"""`torchcal predict`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+
+from torchcal.cli import terminal
+from torchcal.cli.main import Destination
+from torchcal.core.errors import InputError
+from torchcal.core.progress import task
+from torchcal.formats.netcdf import write_netcdf_runs
+from torchcal.formats.tables import read_table
+
+_BLOCK_VALUES = 2**21
+_BLOCK_RUNS = 2000
+
+
+def run(config: dict[str, Any], out: Destination) -> None:
+    """Write `prediction.nc`, a block of runs at a time."""
+    source = str(config["design"])
+    table = read_table(source)
+    if table.empty:
+        raise InputError(f"{source} has no rows. Add a row of settings for each prediction.")
+
+    from torchcal.emulation.emulator import Emulator
+
+    emulator = Emulator.load(config["emulator"], device=config["device"])
+    settings = emulator.space.matrix(table, source)
+    labels = emulator.space.table(table, source).drop(columns=emulator.space.names)
+    labels = labels.rename(columns=lambda name: "run" if name.casefold() == "run" else name)
+    size = max(1, min(_BLOCK_RUNS, _BLOCK_VALUES // emulator.support.size))
+
+    def blocks() -> Iterator[xr.Dataset]:
+        with task("Predicting", len(table)) as advance:
+            for start in range(0, len(table), size):
+                block = emulator.predict(settings[start : start + size])
+                for name, column in labels[start : start + size].items():
+                    taken = name != "run" and name in {*block.variables, *block.dims, "spatial_ref"}
+                    block.coords[f"label_{name}" if taken else name] = ("run", column.to_numpy())
+                yield block
+                advance(block.sizes["run"])
+
+    write_netcdf_runs(out.staging / "prediction.nc", blocks(), emulator.support)
+    terminal.say(f"Predicted {len(table)} runs on a {emulator.support.describe()}.")
