@@ -169,7 +169,7 @@ def _value_column(columns: list[str], reading: Reading) -> tuple[str, str]:
         key = "quantity" if len({meanings[name] for name in found}) > 1 else "variable"
         raise InputError(
             f"{source} has {'several' if found else 'no'} columns that look like depth or water "
-            f"elevation, among: {listing(found or columns, 20)}. Pick one with the key '{key}', as "
+            f"elevation, among: {listing(found or columns or ['none'], 20)}. Pick one with the key '{key}', as "
             + ("in quantity=depth." if key == "quantity" else "in variable=NAME.")
         )
     quantity = reading.key("quantity", meanings.get(found[0]))

@@ -32,6 +32,7 @@ _USED_BY = {
     Marks: {"kind", "quantity", "units", "crs", "sd", "variable"},
     Extent: {"kind", "crs", "error_rate", "threshold", "variable"},
 }
+_EXCEL_1970 = 25_569
 _DEEPEST = 50  # metres: marks this far from the ground are in other units, or on another datum
 
 
@@ -277,6 +278,14 @@ def _timed(field: Field, reading: Reading, support: Support, stated: bool) -> Fi
     if not support.dated and not counts_steps(support) and stated:
         return field
     steps = own.times
+    if (
+        support.dated
+        and (abs(steps - _EXCEL_1970 - support.points.mean()) < 3650).all()
+        and steps[0] > support.size
+    ):
+        reading.note("its times are taken as a spreadsheet's day numbers.")
+        seconds = np.round((steps - _EXCEL_1970) * 86_400).astype(int)
+        return replace(field, support=TimeAxis(seconds.astype("datetime64[s]")))
     if not stated and own.size != support.size:
         raise InputError(
             f"{source} has {own.size} values and no times, but the emulator predicts a "

@@ -46,8 +46,10 @@ def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = 
     if kind == "HEC-RAS":
         from torchcal.formats.hecras import read_hecras
 
+        if variable is not None and variable.casefold() != "depth":
+            raise InputError(f"Only depth is read from {path}. Remove the key 'variable'.")
         return read_hecras(Path(path))
-    if kind == "SFINCS" and variable is None:
+    if kind == "SFINCS" and (variable or "depth").casefold() == "depth":
         from torchcal.formats.sfincs import read_sfincs
 
         return read_sfincs(Path(path))
@@ -81,7 +83,7 @@ def file_kind(path: FilePath) -> str:
         return "NumPy"
     if head.startswith(b"PK\x03\x04"):
         return "NumPy" if any(name.endswith(".npy") for name in zip_members(path)) else "table"
-    if re.match(rb'[\s\0\xef\xbb\xbf\xfe\xff]*\{[\s\0]*"', head):
+    if re.match(rb'[\s\0\xef\xbb\xbf\xfe\xff]*(```\w*\s*)?\{[\s\0]*"', head):
         return "GeoJSON"
     if ascii_grid.is_ascii_grid(head):
         return "ESRI ASCII"

@@ -36,7 +36,7 @@ def read_design(study: StudyFile, level: LevelEntry) -> Design:
             "Correct the path, or make it with 'torchcal design'."
         )
     source, space = str(path), study.space
-    text = read_sheet(path).frame()
+    text = read_sheet(path, [*space.names, *pattern_columns(level.outputs)]).frame()
     if text.empty:
         raise InputError(f"{path} has no runs. Add a row for each run.")
     table = space.table(typed(text), source)

@@ -160,19 +160,33 @@ def read_rows(sheet: Sheet, labels: tuple[str, ...] = ()) -> Rows:
         column_numbers(pd.Series(cells[:, column], lines, name=names[column]), sheet.source)
     if tags.all():
         raise InputError(f"{sheet.source} has no column of numbers. Check the file.")
-    kept = [name for name, tag in zip(names, tags, strict=True) if not tag]
-    times = None
-    if len(kept) > 1 and all(map(is_date, kept)):
-        times = TimeAxis(column_dates(pd.Series(kept), f"{sheet.source}, header"))
+    kept, times = _in_time_order(names, np.flatnonzero(~tags), sheet.source)
     tagged = {names[index] or "row": cells[:, index] for index in np.flatnonzero(tags)}
-    return Rows(values[:, ~tags], pd.DataFrame(tagged, index=range(len(lines))), times)
+    return Rows(values[:, kept], pd.DataFrame(tagged, index=range(len(lines))), times)
+
+
+def _in_time_order(
+    names: list[str], columns: np.ndarray, source: str
+) -> tuple[np.ndarray, TimeAxis | None]:
+    """Columns headed by dates, or by `t0, t1, ...`, sorted by them; others as they stand."""
+    heads = pd.Series([names[column] for column in columns])
+    if len(heads) > 1 and heads.map(is_date).all():
+        dates = column_dates(heads, f"The header of {source}")
+        return columns[np.argsort(dates)], TimeAxis(np.sort(dates))
+    parts = heads.str.extract(r"^(\D*?)(-?\d+(?:\.\d+)?)$")
+    if (
+        parts[0].notna().all()
+        and parts[0].nunique() == 1
+        and not parts[1].str.startswith("-").any()
+    ):
+        columns = columns[np.argsort(parts[1].to_numpy(dtype=float), kind="stable")]
+    return columns, None
 
 
 def _heads_columns(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether a first row that holds numbers or dates is a header, as in `run,0,1,2`."""
     if len(first) > 1 and is_date(first[-1]) and not is_date(second[-1]):
         return True
-    steps = first[1:] if not first[0].isdigit() else first
+    steps = first[1:] if not first[0] else first
     counted = any(list(steps) == [str(i + s) for i in range(len(steps))] for s in (0, 1))
-    named = first[0].casefold() in _LABEL_WORDS
-    return named or (counted and len(steps) > 2 and not all(cell.isdigit() for cell in second))
+    return counted and len(steps) > 2 and not all(cell.isdigit() for cell in second)

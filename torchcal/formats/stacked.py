@@ -99,6 +99,10 @@ def read_series_rows(path: FilePath, variable: str | None = None) -> Rows:
             raise InputError(f"{path} holds maps. Give one series, or one per row.")
         values = np.stack([field.flat for field in fields])
         rows = Rows(values, stack.labels, _stated_times(fields[0]))
+    for row, step in np.argwhere(np.isinf(rows.values))[:1]:
+        raise InputError(
+            f"{path}, series {row + 1}: value {step + 1} is not finite. Correct it, or write NA."
+        )
     return Rows(rows.values.T, single) if rows.values.shape[1] == 1 else rows
 
 

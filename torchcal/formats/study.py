@@ -193,6 +193,10 @@ class _Placer:
         field = replace(field, support=_with_crs(field, self.study.crs, str(self.study.path)))
         if field.name == "elevation" and not is_elevation(output.name) and not output.variable:
             field = self._depth(field)
+        elif field.name == "elevation" and field.terrain is not None:  # dry cells have no data
+            field = replace(
+                field, values=np.where(np.isnan(field.values), field.terrain, field.values)
+            )
         if output.lower is not None and output.lower >= 0 and (field.values < _NODATA_BELOW).any():
             raise InputError(
                 f"{field.source} holds {np.nanmin(field.values):g}, far below the output's lower "

@@ -7,7 +7,7 @@ import logging
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,17 +17,14 @@ import pandas as pd
 from torchcal.core.errors import InputError, choices
 from torchcal.formats.arrays import zip_members
 from torchcal.formats.atomic import atomic_file
-from torchcal.formats.cells import MISSING, is_date, is_number, plain_numbers, to_numbers
+from torchcal.formats.cells import MISSING, is_number, plain_numbers, to_numbers
+from torchcal.formats.headers import SAMPLE, Lines, is_data, split_header, widened
 from torchcal.formats.text import FilePath, check_size, damaged, read_bytes, read_head, read_text
-from torchcal.formats.units import known_unit
 
 _MAX_BYTES = 2**28
-_SAMPLE = 200  # rows that decide the separator and the header
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 _log = logging.getLogger(__name__)
-
-Rows = dict[int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -107,10 +104,11 @@ def write_table(frame: pd.DataFrame, path: FilePath) -> None:
             safe.to_csv(temporary, index=False, lineterminator="\n", compression=None)
 
 
-def read_sheet(path: FilePath) -> Sheet:
+def read_sheet(path: FilePath, expected: Sequence[str] = ()) -> Sheet:
     """A table's cells as text, without its title, empty rows and row numbers.
 
-    Numbers are rewritten with a decimal point; their digits are kept.
+    Numbers are rewritten with a decimal point; their digits are kept. A row that holds all the
+    `expected` names is the header.
     """
     head, source = read_head(path, 8), str(path)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
@@ -119,13 +117,13 @@ def read_sheet(path: FilePath) -> Sheet:
     rows = {line: row for line, cells in rows.items() if (row := _trimmed(cells))}
     if not rows:
         raise damaged(path, "it is empty")
-    header, rows = _split_header(rows, source)
+    header, rows = split_header(rows, expected, source)
     body, lines = list(rows.values()), list(rows)
     plain_numbers(body, lines, delimiter, source)
     width = max(map(len, [*body, header or []]))
     check_size(width * len(body), path)
     if header is not None and len(header) < width:
-        header = _widened(header, rows, source)
+        header = widened(header, rows, source)
     if delimiter == " ":
         _check_widths(rows, width, source)
     cells = np.array([row + [""] * (width - len(row)) for row in body], dtype=object)
@@ -150,12 +148,12 @@ def _row_numbers(name: str, cells: np.ndarray) -> bool:
     return name in ("", "Unnamed: 0", "...1") and all(cell.isdigit() for cell in cells)
 
 
-def _text(path: FilePath) -> tuple[Rows, str]:
+def _text(path: FilePath) -> tuple[Lines, str]:
     text = read_text(path, _MAX_BYTES)
     stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     text = text[stated.end() - 1 :] if stated else text
-    lines = [line for line in text.split("\n", 5 * _SAMPLE)[: 5 * _SAMPLE] if line.strip()]
-    sample = [line for line in lines if not line.startswith("# ")][:_SAMPLE]
+    lines = [line for line in text.split("\n", 5 * SAMPLE)[: 5 * SAMPLE] if line.strip()]
+    sample = [line for line in lines if not line.startswith("# ")][:SAMPLE]
     delimiter = stated[1] if stated else _delimiter(sample)
     try:
         return _split(text, delimiter), delimiter
@@ -163,7 +161,7 @@ def _text(path: FilePath) -> tuple[Rows, str]:
         raise damaged(path, f"a quotation mark is never closed ({error})") from None
 
 
-def _split(text: str, delimiter: str) -> Rows:
+def _split(text: str, delimiter: str) -> Lines:
     if delimiter == "\n":
         return {number: [line.strip('" ')] for number, line in enumerate(text.split("\n"), 1)}
     if delimiter == " ":
@@ -178,37 +176,38 @@ def _split(text: str, delimiter: str) -> Rows:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The separator that gives the most rows one width; a newline for a single column."""
+    """The separator that splits the most rows; a newline for a single column."""
     if not lines:
         return "\n"
     last = lines[len(lines) > 1 :]
     named = not is_number(lines[0].strip('" ')) and not re.search(r"[,;\t]", lines[0].strip())
     if named and all(_single(line.strip('" \t')) for line in last):
         return "\n"
-    best, most = "\n", 0.0
-    for delimiter in "\t;|, ":
-        try:
-            rows = list(_split("\n".join(lines), delimiter).values())
-        except csv.Error:
-            rows = [line.split(delimiter) for line in lines]
-        widths = Counter(len(_trimmed(row) if delimiter == " " else row) for row in rows)
-        split = sum(count for width, count in widths.items() if width > 1)
-        agreed = max((count for width, count in widths.items() if width > 1), default=0)
-        # Spaces and commas also occur inside cells, so they must do clearly better.
-        score = split if delimiter in "\t;|" else agreed if delimiter == " " else split - 0.5
-        leftover = delimiter == " " and any(cell.endswith((",", ";")) for cell in rows[-1])
-        if split >= len(rows) / 2 and score > most and not leftover:
-            if best in "\t;|" and most >= 0.8 * len(rows):
-                break
-            best, most = delimiter, score
-    return best
+    counts = {delimiter: _rows_split(lines, delimiter) for delimiter in "\t;|, "}
+    words = [word.strip('"') for word in lines[-1].split()]
+    if any("," in word and not is_number(word) for word in words) and counts[","] >= len(lines) / 2:
+        counts[" "] = 0  # these commas are no decimal marks
+    # Spaces and commas also occur inside cells, so the earlier separators go first.
+    most = max(counts.values())
+    good = [d for d, count in counts.items() if count >= (0.6 if d in "\t;|" else 1) * most]
+    if good == [",", " "] and all(map(is_number, words)) and len(words) > 1:
+        return " "
+    return good[0] if most >= len(lines) / 2 else "\n"
+
+
+def _rows_split(lines: list[str], delimiter: str) -> int:
+    try:
+        rows = list(_split("\n".join(lines), delimiter).values())
+    except csv.Error:
+        rows = [line.split(delimiter) for line in lines]
+    return sum(len(_trimmed(row) if delimiter == " " else row) > 1 for row in rows)
 
 
 def _single(cell: str) -> bool:
     return is_number(cell) or cell.casefold() in MISSING
 
 
-def _workbook(path: FilePath) -> Rows:
+def _workbook(path: FilePath) -> Lines:
     from openpyxl import load_workbook
 
     if "xl/workbook.xml" not in zip_members(path):
@@ -225,7 +224,7 @@ def _workbook(path: FilePath) -> Rows:
                     sheets[sheet.title] = cells
     except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
         raise damaged(path, error) from None
-    tables = [name for name, rows in sheets.items() if sum(map(_is_data, rows.values())) > 1]
+    tables = [name for name, rows in sheets.items() if sum(map(is_data, rows.values())) > 1]
     name = next(iter(tables or sheets), "")
     if len(sheets) > 1:
         _log.info("%s has %d sheets; '%s' is read.", path, len(sheets), name)
@@ -241,89 +240,7 @@ def _cell_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _is_data(row: list[str]) -> bool:
-    return any(is_number(cell) or is_date(cell) for cell in row[:50])
-
-
-def _filled(row: list[str]) -> int:
-    return sum(map(bool, row))
-
-
-def _split_header(rows: Rows, source: str) -> tuple[list[str] | None, Rows]:
-    """The header, if there is one, and the rows below it."""
-    comments = {line: row for line, row in rows.items() if row[0] == "#" or row[0][:2] == "# "}
-    if comments and next(iter(comments.values()))[0] == "#" and len(comments) == 1 < len(rows):
-        line, row = next(iter(comments.items()))
-        if line == min(rows) and len(row) == len(rows[max(rows)]):
-            comments = {}  # a column of numbers headed '#'
-    rows = {line: row for line, row in rows.items() if line not in comments}
-    if not rows:
-        raise InputError(f"{source} holds only comments. Add the table's rows.")
-    lines = list(rows)[:_SAMPLE]
-    counts = sorted(_filled(rows[line]) for line in lines)
-    usual = counts[len(counts) // 2]
-    least = min(usual, max(2, (usual + 1) // 2))
-    wide = [line for line in lines if _filled(rows[line]) >= least]
-    first = next((line for line in wide if _is_data(rows[line])), None)
-    above = [line for line in lines if first is None or line < first]
-    # A title such as "Exported, 2024-05-01" looks like data, but a full row of names follows it.
-    for line in wide[:12]:
-        row, later = rows[line], [rows[each] for each in wide if each > line]
-        narrower = all(_filled(rows[each]) < usual for each in wide if each < line)
-        if later and narrower and _filled(row) >= usual and not _is_data(row):
-            first = next((each for each in wide if each > line and _is_data(rows[each])), None)
-            above = [each for each in lines if first is None or each < first]
-            break
-    named = [line for line in above if _filled(rows[line]) >= max(least - 1, min(usual, 2))]
-    named = [line for line in named if not _is_units(rows[line])] or named
-    if not named:
-        start = first if first is not None else lines[0]
-        rows = {line: row for line, row in rows.items() if line >= start}
-        return _commented_header(comments, start, len(rows[start])), rows
-    fullest = max(min(_filled(rows[line]), counts[-1]) for line in named)
-    if first is None:
-        top = next(line for line in named if _filled(rows[line]) >= usual)
-    else:
-        fullest = min(fullest, _filled(rows[first]))
-        top = [line for line in named if _filled(rows[line]) >= fullest][-1]
-    header = [" ".join(name.split()) for name in rows[top]]
-    rows = {line: row for line, row in rows.items() if line > top and row != rows[top]}
-    below = next(iter(rows), None)
-    if first is not None and below is not None and _is_units(rows[below]):
-        for index, unit in enumerate(rows.pop(below)[: len(header)]):
-            header[index] += f" ({unit.strip('()[]')})" if known_unit(unit) else ""
-    return header, rows
-
-
-def _is_units(row: list[str]) -> bool:
-    """A row of units under the header, or the column formats of a USGS gauge file."""
-    other = r"[(\[].*[)\]]|-*|\d+[sdn]|deg(rees)?|°|utc"
-    return all(known_unit(cell) or re.fullmatch(other, cell, re.IGNORECASE) for cell in row)
-
-
-def _commented_header(comments: Rows, start: int, width: int) -> list[str] | None:
-    """NumPy writes its header as a comment."""
-    row = comments.get(start - 1, [""])
-    names = [row[0].lstrip("# "), *row[1:]]
-    names = names if names[0] else names[1:]
-    return names if len(names) == width and not _is_data(names) else None
-
-
-def _widened(header: list[str], rows: Rows, source: str) -> list[str]:
-    """R leaves the column of row names out of its header."""
-    names = [row[0] for row in rows.values()]
-    full = all(len(row) == len(header) + 1 for row in rows.values())
-    counted = all(name.isdigit() for name in names) or not any(map(is_number, names))
-    if full and counted and len(set(names)) == len(names):
-        return ["", *header]
-    line = next(line for line, row in rows.items() if len(row) > len(header))
-    raise InputError(
-        f"{source}, line {line} has {len(rows[line])} cells, but the header names {len(header)}. "
-        "Name every column, and put quotation marks around cells that hold the separator."
-    )
-
-
-def _check_widths(rows: Rows, width: int, source: str) -> None:
+def _check_widths(rows: Lines, width: int, source: str) -> None:
     """Without separators between empty cells, a short row cannot be matched to its columns."""
     for line, row in rows.items():
         if len(row) < width:

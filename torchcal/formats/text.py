@@ -24,7 +24,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+# Invisible marks are dropped, and full-width digits, signs and points become plain ones.
+_PLAIN = dict.fromkeys((0xFEFF, 0x200B, 0x200E, 0x200F)) | {
+    ord(letter) + 0xFEE0: letter for letter in "0123456789.+-"
+}
 
 
 def is_gzip(path: FilePath) -> bool:
@@ -79,8 +83,9 @@ def read_text(path: FilePath, limit: int = MAX_BYTES) -> str:
     if "\x00" in text:
         raise unknown_format(path)
     if not text.isascii():
-        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+        text = unicodedata.normalize("NFC", text.translate(_PLAIN))
+    text = re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+    return _FENCE.sub("", text) if "```" in text else text
 
 
 def marked_encoding(data: bytes) -> str | None:
@@ -98,6 +103,12 @@ def marked_encoding(data: bytes) -> str | None:
 def _decode_code_page(data: bytes, path: FilePath) -> str:
     if b"\x00" in data:
         raise unknown_format(path)
+    mixed = data.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[\x80-\ud7ff]", mixed)) > 2 * len(stray.findall(mixed)):
+        return stray.sub(
+            lambda byte: bytes([ord(byte[0]) % 256]).decode("cp1252", "replace"), mixed
+        )
     encoding = "cp1252"
     # Western text has its accents one or two at a time; other scripts come in long runs.
     if re.search(rb"[\x80-\xff]{4}", data):
@@ -105,7 +116,7 @@ def _decode_code_page(data: bytes, path: FilePath) -> str:
 
         best = from_bytes(data, cp_isolation=["cp1251", "cp1253", "cp932", "gbk", "cp949"]).best()
         encoding = best.encoding if best else encoding
-    _log.info("%s is not UTF-8; its letters are read as %s.", path, encoding)
+    _log.info("%s is read as %s. If names look wrong, save it as UTF-8.", path, encoding)
     return data.decode(encoding, errors="replace")
 
 

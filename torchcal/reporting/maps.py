@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
@@ -49,7 +49,7 @@ def draw(
     *,
     title: str = "",
     label: str = "",
-    cmap: str | None = None,
+    cmap: str | Colormap | None = None,
     limits: tuple[float, float] | None = None,
     diverging: bool = False,
     band: tuple[ArrayLike, ArrayLike] | None = None,
@@ -65,7 +65,7 @@ def draw(
     ax.set_title(literal(title) or ax.get_title(), fontsize=10)
     ax.tick_params(labelsize=8)
     if isinstance(support, Grid | Mesh):
-        colours = colormaps[cmap or (_DIVERGING if diverging else "Blues")]
+        colours = colormaps.get_cmap(cmap or (_DIVERGING if diverging else "Blues"))
         scale = ScalarMappable(
             Normalize(*(limits or _limits(flat, diverging))), colours.with_extremes(bad=_NO_DATA)
         )

@@ -1,0 +1,129 @@
+"""The report of a projection."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from torchcal.calibration.comparison import Comparison
+from torchcal.calibration.projection import Projection
+from torchcal.core.crs import reproject
+from torchcal.core.observations import Extent, Marks
+from torchcal.core.supports import Grid, Mesh, Support
+from torchcal.reporting.maps import draw, literal, panels
+from torchcal.reporting.page import Page
+
+_AGREEMENT = {
+    "dry in both": "#f4f4f4",
+    "only observed": "#e69f00",
+    "only projected": "#cc79a7",
+    "wet in both": "#0072b2",
+}
+
+
+def score_rows(comparison: Comparison) -> list[tuple[str, object]]:
+    """A comparison's scores as rows of a table."""
+    scores = {k: v for k, v in comparison.scores.items() if k not in ("source", "kind")}
+    scores |= {f"residual {key}": value for key, value in scores.pop("residuals", {}).items()}
+    return [(name.replace("_", " "), value) for name, value in scores.items()]
+
+
+def write_projection_report(
+    path: str | os.PathLike[str], projection: Projection, comparisons: Sequence[Comparison] = ()
+) -> None:
+    """Write one page with the maps, the draws behind them, and each comparison."""
+    maps, output = projection.maps, projection.output
+    page = Page(f"Projection of {output.name}")
+    through = {"emulator": "the emulator, with its error", "simulator": "the simulator"}
+    page.text(
+        f"{maps.attrs['draws']} posterior draws, carried through {through[maps.attrs['source']]}, "
+        f"on a {projection.support.describe()}. Measurement error and model discrepancy are not "
+        "added."
+    )
+    draws = projection.draws.drop(columns="run", errors="ignore").select_dtypes("number")
+    page.table(
+        ["parameter", "mean", "5%", "95%"],
+        [[name, float(v.mean()), *v.quantile([0.05, 0.95])] for name, v in draws.items()],
+    )
+    page.figure(_overview(projection), f"The mean of {output.name}, and its central 90% range.")
+    if isinstance(projection.support, Grid | Mesh) and maps.sizes["threshold"]:
+        page.figure(_exceedance(projection), "The probability of exceeding each threshold.")
+    for comparison in comparisons:
+        page.heading(f"Against {comparison.observation.source}")
+        page.text(f"The mean, scored against {comparison.observation.describe()}.")
+        page.table(["score", "value"], score_rows(comparison))
+        if comparison.observed.size > 1:
+            page.figure(_compared(projection, comparison), "Projection and observation.")
+    page.write(path)
+
+
+def _label(projection: Projection) -> str:
+    output = projection.output
+    return f"{output.name} ({output.units})" if output.units else output.name
+
+
+def _overview(projection: Projection) -> Figure:
+    maps, support, label = projection.maps, projection.support, _label(projection)
+    if not isinstance(support, Grid | Mesh):
+        figure, (ax,) = panels(1, support)
+        draw(ax, support, maps["mean"], label=label, band=(maps["q05"], maps["q95"]))
+        return figure
+    figure, axes = panels(4, support)
+    limits = (float(maps["q05"].min()), float(maps["q95"].max()))
+    for ax, name, title in zip(axes, ("mean", "q05", "q95"), ("mean", "5%", "95%"), strict=False):
+        draw(ax, support, maps[name], title=title, label=label, limits=limits)
+    width = maps["q95"] - maps["q05"]
+    draw(axes[3], support, width, title="95% minus 5%", label=label, cmap="Oranges")
+    return figure
+
+
+def _exceedance(projection: Projection) -> Figure:
+    layers = projection.maps["probability"]
+    figure, axes = panels(len(layers), projection.support)
+    for ax, layer in zip(axes, layers, strict=True):
+        title = f"above {float(layer['threshold']):g} {projection.output.units or ''}"
+        draw(ax, projection.support, layer, title=title, label="probability", limits=(0, 1))
+    return figure
+
+
+def _compared(projection: Projection, comparison: Comparison) -> Figure:
+    observation, label = comparison.observation, _label(projection)
+    if isinstance(observation, Marks):
+        return _marks(projection, comparison, observation)
+    support = observation.field.support
+    if isinstance(observation, Extent):
+        figure, (ax,) = panels(1, support)
+        _agreement(ax, support, comparison)
+        return figure
+    figure, axes = panels(2, support)
+    if isinstance(support, Grid | Mesh):
+        draw(axes[0], support, comparison.observed, title="observed", label=label)
+    else:
+        draw(axes[0], support, comparison.predicted, label=label, legend="projected")
+        draw(axes[0], support, comparison.observed, legend="observed")
+    residuals = comparison.predicted - comparison.observed
+    draw(axes[1], support, residuals, title="projected minus observed", label=label, diverging=True)
+    return figure
+
+
+def _agreement(ax: Axes, support: Support, comparison: Comparison) -> None:
+    classes = comparison.observed + 2 * comparison.predicted
+    colours = ListedColormap(list(_AGREEMENT.values()))
+    scale = draw(ax, support, classes, cmap=colours, limits=(-0.5, 3.5))
+    if scale is not None and scale.colorbar is not None:
+        scale.colorbar.set_ticks(range(4), labels=list(_AGREEMENT))
+
+
+def _marks(projection: Projection, comparison: Comparison, marks: Marks) -> Figure:
+    support, label = projection.support, _label(projection)
+    figure, (place, pairs) = panels(2, support)
+    draw(place, support, projection.maps["mean"], title="mean, and the marks", label=label)
+    x, y = reproject(marks.points, marks.crs, support.crs).T
+    place.scatter(x, y, 14, np.where(marks.is_dry, "white", "#e69f00"), edgecolors="k", lw=0.5)
+    pairs.scatter(comparison.observed, comparison.predicted, 14)
+    pairs.axline((np.nanmin(comparison.observed),) * 2, slope=1, color="0.5", linewidth=0.6)
+    pairs.set(xlabel=literal(f"observed {label}"), ylabel=literal(f"projected {label}"))
+    return figure
