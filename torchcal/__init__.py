@@ -1,1 +1,64 @@
 """Multi-fidelity emulation and Bayesian calibration of flood simulators."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchcal.api import load, train
+    from torchcal.core.errors import InputError, TorchcalWarning
+    from torchcal.core.fields import Field
+    from torchcal.core.observations import Extent, Marks, Measured
+    from torchcal.core.parameters import Parameter, Prior
+    from torchcal.core.study import Level, Output, Study
+    from torchcal.core.supports import Grid, Mesh, Scalar, TimeAxis
+    from torchcal.emulation.emulator import Emulator
+    from torchcal.formats.outputs import read
+    from torchcal.formats.study import read_study
+
+# Names load on first use, so that importing torchcal does not load torch.
+_HOMES = {
+    "api": ("load", "train"),
+    "core.errors": ("InputError", "TorchcalWarning"),
+    "core.fields": ("Field",),
+    "core.observations": ("Extent", "Marks", "Measured"),
+    "core.parameters": ("Parameter", "Prior"),
+    "core.study": ("Level", "Output", "Study"),
+    "core.supports": ("Grid", "Mesh", "Scalar", "TimeAxis"),
+    "emulation.emulator": ("Emulator",),
+    "formats.outputs": ("read",),
+    "formats.study": ("read_study",),
+}
+
+__all__ = [
+    "Emulator",
+    "Extent",
+    "Field",
+    "Grid",
+    "InputError",
+    "Level",
+    "Marks",
+    "Measured",
+    "Mesh",
+    "Output",
+    "Parameter",
+    "Prior",
+    "Scalar",
+    "Study",
+    "TimeAxis",
+    "TorchcalWarning",
+    "load",
+    "read",
+    "read_study",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"torchcal.{module}"), name)
+    raise AttributeError(f"module 'torchcal' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,2 +1,22 @@
 name: default
 method: gp
+components: auto  # a number, or auto: as many as the fine runs can tell from their own scatter
+basis: fine  # whose principal components: fine, or joint for the runs of all levels
+resample: auto  # bilinear, nearest or surface; auto is surface where depths have terrain
+kernel: matern52  # rbf, matern12, matern32 or matern52
+input_map:  # shared by all components and levels
+  warp: true  # a monotone warp of each parameter
+  mix: true  # a linear mix of the warped parameters
+  hidden: 0  # width of a small neural network after the mix; 0 for none
+trend: mapped  # what the linear trend sees: mapped inputs, or raw parameter values
+priors:  # on standardised inputs and scores; see docs/method.md
+  lengthscale: {kind: log-normal, a: 2.0, b: 1.5}
+  signal_sd: {kind: log-normal, a: 1.0, b: 1.5}
+  noise_variance: {kind: log-normal, a: 1.0e-4, b: 3.0}
+  rho: {kind: normal, a: 0.5, b: 1.0}
+fit:
+  restarts: 2
+  steps: 300  # most L-BFGS steps per start
+  runs: 120  # a level's hyperparameters are fitted to this many of its runs at most; null for all
+  joint: false  # fit all levels at once, in place of one after the other
+likelihood: local  # what calibration uses unless told otherwise: local or reduced

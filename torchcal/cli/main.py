@@ -35,7 +35,7 @@ COMMANDS = {
     "invert": "estimate parameters with an inverse network",
     "inspect": "print what is understood of a file",
 }
-_MUST_EXIST = ("study", "emulator", "posterior", "file")
+_MUST_EXIST = ("study", "emulator", "posterior")
 
 
 @dataclass(frozen=True)

@@ -103,22 +103,35 @@ class Resampler:
                 f"({target.describe()}). Check that both describe the same place and time."
             )
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    @property
+    def covered(self) -> np.ndarray:
+        """Which target cells the source reaches."""
+        return np.diff(self.matrix.indptr) > 0
+
+    def __call__(self, values: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """The values on the target, or on those of its `cells` only."""
+        matrix, ground = self.matrix, self._terrains
+        if cells is not None:
+            matrix = matrix[cells]
+            used = np.unique(matrix.indices)
+            matrix, values = matrix[:, used], values[..., used]
+            ground = ground and (ground[0][used], ground[1][cells])
         known = np.isfinite(values)
-        if self._terrains is None:
-            return self._average(values, known)
-        surface = values + self._terrains[0]
-        level = self._average(surface, (values > 0) & np.isfinite(surface))
-        depth = np.fmax(level - self._terrains[1], 0)
-        return np.where(self._apply(known) > 0, depth, np.nan)
+        if ground is None:
+            return _average(matrix, values, known)
+        surface = values + ground[0]
+        level = _average(matrix, surface, (values > 0) & np.isfinite(surface))
+        return np.where(_apply(matrix, known) > 0, np.fmax(level - ground[1], 0), np.nan)
 
-    def _average(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            return self._apply(np.where(used, values, 0)) / self._apply(used)
 
-    def _apply(self, values: np.ndarray) -> np.ndarray:
-        columns = values.reshape(-1, values.shape[-1]).T.astype(float)
-        return (self.matrix @ columns).T.reshape(*values.shape[:-1], -1)
+def _average(matrix: sparse.csr_array, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return _apply(matrix, np.where(used, values, 0)) / _apply(matrix, used)
+
+
+def _apply(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    columns = values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1]).T
+    return (matrix @ columns.astype(float, order="C")).T.reshape(*values.shape[:-1], -1)
 
 
 def _unplaced(*supports: Support) -> bool:

@@ -1,0 +1,255 @@
+"""The trained emulator."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from scipy.special import ndtr
+from torch import Tensor
+
+from torchcal.core.devices import resolve_device
+from torchcal.core.errors import InputError
+from torchcal.core.parameters import ParameterSpace
+from torchcal.core.study import Output
+from torchcal.core.supports import Support
+from torchcal.emulation.basis import Basis
+from torchcal.emulation.gp import Design, MultiFidelityGP
+from torchcal.emulation.predictor import Predictor
+from torchcal.emulation.settings import ModelSettings
+from torchcal.formats.saved import load_model, save_model
+
+KIND = "gp"
+VERSION = 1
+MOST_PREDICTED_VALUES = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """A fast stand-in for the finest level of a study.
+
+    Its *latent* output is the output after any log transform and before the lower bound:
+    `basis.reconstruct(scores)` in the `varying` cells and `background` elsewhere. The GP
+    predicts `(scores - shift) / scale`. `truncation (fine runs, varying cells)` is what the
+    basis leaves out of a run that it has not seen.
+    """
+
+    space: ParameterSpace
+    output: Output
+    support: Support
+    terrain: np.ndarray | None = field(repr=False)
+    levels: tuple[str, ...]
+    background: np.ndarray = field(repr=False)
+    varying: np.ndarray = field(repr=False)
+    basis: Basis = field(repr=False)
+    shift: np.ndarray = field(repr=False)
+    scale: np.ndarray = field(repr=False)
+    truncation: np.ndarray = field(repr=False)
+    predictor: Predictor = field(repr=False)
+
+    @property
+    def settings(self) -> ModelSettings:
+        return self.predictor.gp.settings
+
+    @property
+    def device(self) -> torch.device:
+        return self.predictor.scores.device
+
+    def predict(self, design: Any) -> xr.Dataset:
+        """`mean` and `sd` over `run` and the support's dimensions.
+
+        `design` is a table, a mapping of columns, or an array `(runs, parameters)`.
+        """
+        settings = self.space.matrix(design)
+        if not 0 < len(settings) * self.support.size <= MOST_PREDICTED_VALUES:
+            raise InputError(
+                f"Cannot predict {len(settings)} runs of {self.support.size} cells: give from 1 to "
+                f"{MOST_PREDICTED_VALUES // self.support.size} runs at a time."
+            )
+        dims, shape = ("run", *self.support.dims), (len(settings), *self.support.shape)
+        units = {"units": self.output.units} if self.output.units else {}
+        variables = {
+            name: (
+                dims,
+                values.reshape(shape),
+                {"long_name": f"{name} of {self.output.name}"} | units,
+            )
+            for name, values in zip(("mean", "sd"), self.moments(settings), strict=True)
+        }
+        coords = self.support.coords()
+        taken = {*coords, *dims, *variables}
+        for name, column in zip(self.space.names, settings.T, strict=True):
+            coords[f"parameter_{name}" if name in taken else name] = ("run", column)
+        crs = {"crs": self.support.crs} if self.support.crs else {}
+        return xr.Dataset(variables, coords, crs)
+
+    def mean(self, settings: np.ndarray) -> np.ndarray:
+        """The best prediction `(runs, cells)`: the latent mean, transformed back and bounded."""
+        return self.to_output(self.latent(self._numpy(self.score_mean, settings)))
+
+    def moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`mean`, and the root mean square of a new run's departure from it, both `(runs, cells)`."""
+        latent, sd = self.latent_moments(settings)
+        mean, lower = self.to_output(latent), self.output.lower
+        if self.output.transform == "log":
+            return mean, mean * np.sqrt(
+                np.maximum(np.expm1(2 * sd**2) - 2 * np.expm1(sd**2 / 2), 0)
+            )
+        if lower is not None:
+            near = (sd > 0) & (latent < lower + 6 * sd)
+            sd[near] *= _censored_spread((latent[near] - lower) / sd[near])
+        return mean, sd
+
+    def latent_moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and sd `(runs, cells)` of the latent output, from the GP and from truncation."""
+        latent = self.latent(self._numpy(self.score_mean, settings))
+        variance = self._numpy(self.score_variance, settings) @ self.basis.vectors**2
+        sd = latent * 0
+        sd[:, self.varying] = np.sqrt(variance + self.truncation_variance)
+        return latent, sd
+
+    def sample(
+        self, settings: np.ndarray, *, seed: int = 0, cells: slice = slice(None)
+    ) -> np.ndarray:
+        """One plausible run `(runs, cells)` per setting. Slices under one seed fit together."""
+        random = np.random.default_rng(seed)
+        scores = self._numpy(self.score_mean, settings)
+        sd = np.sqrt(self._numpy(self.score_variance, settings))
+        scores = scores + sd * random.standard_normal(scores.shape)
+        runs = len(self.truncation)
+        amounts = random.standard_normal((len(scores), runs)) / np.sqrt(runs)
+        column = self.columns[cells]
+        used = column[column >= 0]
+        latent = np.tile(self.background[cells], (len(scores), 1))
+        latent[:, column >= 0] = (
+            self.basis.mean[used]
+            + scores @ self.basis.vectors[:, used]
+            + amounts @ self.truncation[:, used]
+        )
+        return self.to_output(latent)
+
+    def score_mean(self, settings: Tensor) -> Tensor:
+        """`(runs, components)` at `(runs, parameters)`; differentiable."""
+        standard = self.predictor.mean(to_unit(self.space, settings), settings)
+        return settings.new_tensor(self.shift) + settings.new_tensor(self.scale) * standard
+
+    def score_variance(self, settings: Tensor) -> Tensor:
+        """`(runs, components)` at `(runs, parameters)`; differentiable."""
+        standard = self.predictor.variance(to_unit(self.space, settings), settings)
+        return settings.new_tensor(self.scale**2) * standard
+
+    def _numpy(self, function: Any, settings: np.ndarray) -> np.ndarray:
+        tensor = torch.tensor(np.asarray(settings), dtype=torch.float64, device=self.device)
+        return function(tensor).cpu().numpy()
+
+    def latent(self, scores: np.ndarray) -> np.ndarray:
+        """`(runs, cells)` from `(runs, components)`."""
+        latent = np.tile(self.background, (len(scores), 1))
+        latent[:, self.varying] = self.basis.reconstruct(scores)
+        return latent
+
+    def to_output(self, latent: np.ndarray) -> np.ndarray:
+        values = np.exp(latent) if self.output.transform == "log" else latent
+        return values if self.output.lower is None else np.maximum(values, self.output.lower)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Each cell's column in the basis, or -1 if it does not vary."""
+        columns = np.full(self.support.size, -1)
+        columns[self.varying] = np.arange(len(self.varying))
+        return columns
+
+    @cached_property
+    def truncation_variance(self) -> np.ndarray:
+        return np.square(self.truncation).mean(axis=0, dtype=float)
+
+    @property
+    def fine_settings(self) -> np.ndarray:
+        """`(fine runs, parameters)`."""
+        return self.predictor.design.raw[-len(self.truncation) :].cpu().numpy()
+
+    @property
+    def fine_scores(self) -> np.ndarray:
+        """`(fine runs, components)`."""
+        standard = self.predictor.scores[:, -len(self.truncation) :].T.cpu().numpy()
+        return self.shift + self.scale * standard
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        """Each fine run minus its leave-one-out prediction, `(fine runs, varying cells)`, latent."""
+        scores = self.predictor.leave_one_out[0].cpu().numpy() * self.scale
+        return self.truncation + scores.astype(np.float32) @ self.basis.vectors.astype(np.float32)
+
+    def describe(self) -> str:
+        counts = self.predictor.design.level.bincount().tolist()
+        runs = ", ".join(f"{n} of {name}" for n, name in zip(counts, self.levels, strict=True))
+        known = np.isfinite(self.background).sum()
+        error = np.sqrt(np.square(self.errors).sum(axis=1) / known).mean()
+        units = "in the logarithm" if self.output.transform else self.output.units or ""
+        return (
+            f"Emulator '{self.settings.name}' of {self.output.name} on a "
+            f"{self.support.describe()}\nParameters: {', '.join(self.space.names)}. Runs: {runs}. "
+            f"Components: {len(self.basis)}. Leave-one-out RMSE: {f'{error:.3g} {units}'.strip()}."
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the folder that `torchcal.load` and `emulator=` take."""
+        predictor = self.predictor
+        tensors = {"scores": predictor.scores, **predictor.design._asdict()}
+        state = {
+            "space": self.space.state(),
+            "output": asdict(self.output),
+            "support": self.support.state(),
+            "settings": self.settings.model_dump(),
+            "basis": self.basis.state(),
+            "runs": {key: value.cpu().numpy() for key, value in tensors.items()},
+            "gp": {key: value.cpu().numpy() for key, value in predictor.gp.state_dict().items()},
+        }
+        save_model(path, KIND, VERSION, state | {key: getattr(self, key) for key in _PLAIN})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "Emulator":
+        return load_model(path, KIND, VERSION, lambda state: _restore(state, device))
+
+
+_PLAIN = ("terrain", "levels", "background", "varying", "shift", "scale", "truncation")
+
+
+def _restore(state: Mapping[str, Any], device: str) -> Emulator:
+    where = resolve_device(device)
+    space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
+    settings = ModelSettings.check(state["settings"])
+    gp = MultiFidelityGP(settings, len(space), len(state["levels"]), len(basis))
+    gp.load_state_dict({key: torch.tensor(value) for key, value in state["gp"].items()})
+    runs = {key: torch.tensor(value, device=where) for key, value in state["runs"].items()}
+    scores = runs.pop("scores")
+    return Emulator(
+        space=space,
+        output=Output(**state["output"]),
+        support=Support.from_state(state["support"]),
+        basis=basis,
+        predictor=Predictor(gp.to(where), Design(**runs), scores),
+        **{key: state[key] for key in _PLAIN} | {"levels": tuple(state["levels"])},
+    )
+
+
+def to_unit(space: ParameterSpace, settings: Tensor) -> Tensor:
+    """`ParameterSpace.to_unit` for tensors."""
+    logged = torch.as_tensor(space.logged, device=settings.device)
+    low, high, values = (
+        torch.where(logged, each.where(logged, 1.0).log(), each)
+        for each in (settings.new_tensor(space.low), settings.new_tensor(space.high), settings)
+    )
+    return (values - low) / (high - low)
+
+
+def _censored_spread(z: np.ndarray) -> np.ndarray:
+    """The root mean square of `max(z + e, 0) - max(z, 0)` for standard normal `e`."""
+    density = np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
+    above = ndtr(z) - z * density + z**2 * ndtr(-z)
+    below = (1 + z**2) * ndtr(z) + z * density
+    return np.sqrt(np.maximum(np.where(z > 0, above, below), 0))

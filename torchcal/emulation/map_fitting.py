@@ -1,0 +1,109 @@
+"""Learning the input map, and keeping only as much of it as the runs pay for."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchcal.emulation.fitting import minimise
+from torchcal.emulation.gp import Design, MultiFidelityGP
+from torchcal.emulation.search import (
+    ENTRIES,
+    TOLERANCE,
+    Objective,
+    Values,
+    fit_components,
+    scatter,
+    spread,
+)
+
+# The map is learned from this many leading components.
+_COMPONENTS = 8
+# With fewer fine runs per parameter than this, the coarse runs help to learn the map.
+_ENOUGH_RUNS = 8
+# Each rung of the ladder frees more weights, and is kept if it gains more than BIC asks.
+_LADDER = (("warp",), ("warp", "mix", "bend"), ("warp", "mix", "bend", "hidden", "output"))
+
+
+def fit_map(
+    gp: MultiFidelityGP, design: Design, scores: Tensor, generator: torch.Generator
+) -> None:
+    """Set the map's weights from `scores (components, runs)`."""
+    fit, parameters = gp.settings.fit, design.unit.shape[1]
+    rows = spread(design, gp.levels - 1, fit.runs)
+    if len(rows) >= _ENOUGH_RUNS * parameters:
+        part, design = gp.part(slice(-1, None), slice(_COMPONENTS)), design.alone(rows)
+    else:
+        most = fit.runs and max(fit.runs // gp.levels, 2 * _ENOUGH_RUNS * parameters)
+        rows = torch.cat([spread(design, level, most) for level in range(gp.levels)])
+        part, design = gp.part(slice(None), slice(_COMPONENTS)), design.take(rows)
+    scores = scores[:_COMPONENTS, rows]
+    objective = Objective(part, design)
+    weights = {name: value.data for name, value in gp.input_map.named_parameters()}
+    best = float(fit_components(part, design, scores, 1, generator).sum())
+    current = weights | part.own()
+    freed: list[str] = []
+    for rung in _LADDER:
+        names = [name for name in rung if name in weights]
+        if names == freed:
+            continue
+        freed = names
+        starts = _starts(current, names, design, scores, fit.restarts, generator)
+        found, losses = minimise(
+            lambda values, _: objective.at(_named(values, weights), scores),
+            starts,
+            steps=fit.steps,
+            tolerance=TOLERANCE,
+            chunk=max(ENTRIES // (scores.numel() * len(rows)), 1),
+            description="Learning the input map",
+        )
+        winner = int(losses.argmin())
+        current = current | {key: value[winner].clone() for key, value in found.items()}
+        free = sum(weights[name].numel() for name in names if name not in ("hidden", "output"))
+        priced = float(losses[winner]) + _price(free, len(rows))
+        if priced < best:
+            best = priced
+            for key, value in (weights | part.own()).items():
+                value.copy_(current[key])
+
+
+def _price(weights: int, runs: int) -> float:
+    return 0.25 * weights * math.log(runs)
+
+
+def _named(values: Values, weights: Values) -> Values:
+    """The GP's names for the values; the map's weights get an axis for the components."""
+    return {
+        f"input_map.{key}" if key in weights else key: value[:, None] if key in weights else value
+        for key, value in values.items()
+    }
+
+
+def _starts(
+    current: Values,
+    names: list[str],
+    design: Design,
+    scores: Tensor,
+    restarts: int,
+    generator: torch.Generator,
+) -> Values:
+    """The rung below, then that with the newly freed weights moved."""
+    count = restarts if "mix" in names and "hidden" not in names else 1
+    own = {key: value for key, value in current.items() if "." in key or key.startswith("log")}
+    starts = scatter(own, count, 0.0, generator)
+    starts |= scatter({name: current[name] for name in names}, count, 0.3, generator)
+    if "hidden" in names:  # a network of zeros has no gradient
+        starts["hidden"] = scatter({"hidden": current["hidden"]}, 2, 0.5, generator)["hidden"][1:]
+    elif count > 1:
+        starts["mix"][-1] = _aligned_mix(design, scores[0])
+    return starts
+
+
+def _aligned_mix(design: Design, scores: Tensor) -> Tensor:
+    """The mix whose one changed feature follows the steepest direction of `scores (runs,)`."""
+    fine = design.level == design.level[-1]
+    slopes = torch.linalg.pinv(design.unit[fine] - design.unit[fine].mean(dim=0)) @ scores[fine]
+    main = int(slopes.abs().argmax())
+    mix = slopes.new_zeros(len(slopes), len(slopes))
+    mix[:, main] = (slopes / slopes[main]).nan_to_num()
+    return mix.fill_diagonal_(0)

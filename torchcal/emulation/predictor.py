@@ -1,0 +1,90 @@
+"""The fitted GP conditioned on its runs, with every factor cached."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchcal.emulation.gp import Design, MultiFidelityGP, factorise
+from torchcal.emulation.kernel import first_row
+
+# Covariance entries computed at a time: small enough to stay in the processor's cache.
+_BLOCK = 2**18
+
+
+class Predictor:
+    """Predicts the finest level's scores from `scores (components, runs)` at `design`."""
+
+    def __init__(self, gp: MultiFidelityGP, design: Design, scores: Tensor) -> None:
+        self.gp, self.design, self.scores = gp.requires_grad_(False), design, scores
+        kernel, self._inputs = gp.kernel, gp.inputs(design)
+        covariance, noise = kernel.covariance(self._inputs, self._inputs), gp.noise(self._inputs)
+        self._factor, failed = factorise(covariance, noise)
+        for extra in torch.logspace(-8, 0, 9).tolist():
+            if failed.any():
+                noise = noise + extra * failed[:, None] * kernel.variance(self._inputs)
+                self._factor, failed = factorise(covariance, noise)
+        self._weights = torch.cholesky_solve(scores[..., None], self._factor)
+
+        # The mean is linear in the trend and in each level's correlations: fold in all the rest.
+        loadings = kernel.loadings(design.level)
+        finest = kernel.loadings(design.level[-1:])
+        scaled = finest * loadings * self._weights.mT
+        self._trend = scaled.sum(dim=1) @ self._inputs.trend
+        self._starts = [first_row(design.level, level) for level in range(gp.levels)]
+        self._amounts = scaled * (2 * kernel.log_sd[..., None]).exp()
+
+    def _at(self, unit: Tensor, raw: Tensor) -> Design:
+        return Design(unit, raw, self.design.level[-1].expand(len(unit)))
+
+    def mean(self, unit: Tensor, raw: Tensor) -> Tensor:
+        """`(points, components)` at settings `(points, parameters)`; differentiable."""
+        inputs = self.gp.inputs(self._at(unit, raw))
+        total = inputs.trend @ self._trend.T
+        for level, start in enumerate(self._starts):
+            known, amounts = self._inputs.features[start:], self._amounts[:, level, None, start:]
+            parts = [
+                amounts @ self.gp.kernel.correlation(level, known, some)
+                for some in inputs.features.split(max(_BLOCK // amounts.numel(), 16))
+            ]
+            total = total + torch.cat(parts, dim=-1)[:, 0].T
+        return total
+
+    def variance(self, unit: Tensor, raw: Tensor) -> Tensor:
+        """`(points, components)`: that of a new run, so with the finest level's noise."""
+        parts = []
+        size = max(16 * _BLOCK // self.scores.numel(), 16)
+        for some in zip(unit.split(size), raw.split(size), strict=True):
+            inputs = self.gp.inputs(self._at(*some))
+            explained = self._explained(self.gp.kernel.covariance(self._inputs, inputs))
+            remaining = self.gp.kernel.variance(inputs) - explained.square().sum(dim=-2)
+            parts.append(remaining.clamp_min(0) + self.gp.noise(inputs))
+        return torch.cat(parts, dim=-1).T
+
+    def covariance(self, unit: Tensor, raw: Tensor, *, noisy: bool = True) -> Tensor:
+        """`(components, points, points)`, with the finest level's noise or without."""
+        inputs = self.gp.inputs(self._at(unit, raw))
+        explained = self._explained(self.gp.kernel.covariance(self._inputs, inputs))
+        remaining = self.gp.kernel.covariance(inputs, inputs) - explained.mT @ explained
+        return remaining + noisy * torch.diag_embed(self.gp.noise(inputs))
+
+    def _explained(self, cross: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._factor, cross, upper=False)
+
+    @cached_property
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Errors (run minus prediction) and variances `(fine runs, components)`, in closed form.
+
+        Every run at the same setting, at any level, is left out together: a new setting has no
+        coarse twin to lean on.
+        """
+        precision = torch.cholesky_inverse(self._factor)
+        errors, variances = [], []
+        for run in range(self._starts[-1], len(self.design.level)):
+            same = (self.design.unit - self.design.unit[run]).abs().amax(dim=-1) < 1e-6
+            group = same.nonzero()[:, 0]
+            own = int(same[:run].sum())
+            covariance = torch.linalg.inv(precision[:, group][:, :, group])
+            errors.append((covariance @ self._weights[:, group])[:, own, 0])
+            variances.append(covariance[:, own, own])
+        return torch.stack(errors), torch.stack(variances)
