@@ -100,8 +100,8 @@ def _at_marks(prediction: Field, marks: Marks) -> tuple[np.ndarray, np.ndarray]:
     elevations = is_elevation(prediction.name)
     if prediction.terrain is None and (marks.quantity == "elevation") != elevations:
         raise InputError(
-            f"{marks.source} gives the water's {marks.quantity}, and there is no terrain to convert "
-            "it with. Add 'terrain' to the study and train again, or convert the marks."
+            f"{marks.source} gives the water's {marks.quantity}, and there is no terrain to "
+            "convert it with. Add 'terrain' to the study and train again, or convert the marks."
         )
     ground = np.nan if prediction.terrain is None else prediction.terrain.ravel()[cell]
     if elevations:

@@ -70,7 +70,8 @@ def _header_line(sample: Lines) -> int | None:
     """The last full row of names above the data; the first, if the table is all text."""
     usual = _usual(sample)
     # A row such as "Exported, 2024-05-01" is a title if a full row of names follows it.
-    names = [line for line, row in sample.items() if not is_data(row) and not _is_units(row)]
+    names = [line for line, row in sample.items() if not is_data(row)]
+    names = [line for line in names if not _is_units(sample[line])] or names
     full = [line for line in names if _filled(sample[line]) >= usual]
     wide = [line for line, row in sample.items() if is_data(row) and _filled(row) >= usual]
     details = [line for line in wide if full and line < full[0]]

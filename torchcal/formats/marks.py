@@ -169,8 +169,8 @@ def _value_column(columns: list[str], reading: Reading) -> tuple[str, str]:
         key = "quantity" if len({meanings[name] for name in found}) > 1 else "variable"
         raise InputError(
             f"{source} has {'several' if found else 'no'} columns that look like depth or water "
-            f"elevation, among: {listing(found or columns or ['none'], 20)}. Pick one with the key '{key}', as "
-            + ("in quantity=depth." if key == "quantity" else "in variable=NAME.")
+            f"elevation ({listing(found or columns, 20) or 'only positions'}). Pick one with the "
+            f"key '{key}', as in {key}={'depth' if key == 'quantity' else 'NAME'}."
         )
     quantity = reading.key("quantity", meanings.get(found[0]))
     if quantity is None:

@@ -114,7 +114,9 @@ def _read(item: Any, reading: Reading, support: Support, terrain: np.ndarray | N
             return _checked(read_marks(loaded, reading, support, crs), support, terrain)
         if has_positions(loaded) and not timed:
             raise _wrong_kind(reading, "marks", support)
-        loaded = read_series(loaded, reading.key("variable"), reading.key("date_format"))
+        loaded = read_series(
+            loaded, reading.key("variable"), reading.key("date_format"), reading.output.name
+        )
     field = _with_gaps(loaded, reading)
     if reading.own.kind not in ((None, "map", "extent") if mapped else (None, "series")):
         raise _wrong_kind(reading, f"{reading.own.kind} in a {field.support.describe()}", support)

@@ -84,8 +84,13 @@ def _times(frame: pd.DataFrame, source: str, date_format: str | None) -> np.ndar
     return times
 
 
-def read_series(sheet: Sheet, variable: str | None = None, date_format: str | None = None) -> Field:
-    """One series or number. Without a time column, its times are the steps 0, 1, 2, ..."""
+def read_series(
+    sheet: Sheet, variable: str | None = None, date_format: str | None = None, name: str = ""
+) -> Field:
+    """One series or number. Without a time column, its times are the steps 0, 1, 2, ...
+
+    Of several columns of numbers, `variable` is taken, or else the one that is called `name`.
+    """
     source, frame = sheet.source, _frame(sheet)
     if frame.empty:
         raise InputError(f"{source} has no rows of numbers. Add the values below its header.")
@@ -98,7 +103,7 @@ def read_series(sheet: Sheet, variable: str | None = None, date_format: str | No
         values = values.ravel() if 1 in values.shape else values
         if values.size > 1 or sheet.header is None:
             return Field(values, support_for(values.shape), source=source)
-    name = _value_column(frame.drop(columns=timed), variable, source)
+    name = _value_column(frame.drop(columns=timed), variable, name, source)
     values = column_numbers(frame[name], source)
     if timed:
         times = _times(frame[timed], source, date_format)
@@ -110,31 +115,20 @@ def read_series(sheet: Sheet, variable: str | None = None, date_format: str | No
             )
         values, axis = values[order], TimeAxis(times[order])
     else:
-        if frame.shape[1] == 1:
-            _check_no_blank_line(sheet)
         axis = TimeAxis(np.arange(len(values)))
     support = axis if timed or len(values) > 1 else Scalar()
     label = name if sheet.header else None
     return Field(values, support, name=label, units=unit_in(name), source=source)
 
 
-def _check_no_blank_line(sheet: Sheet) -> None:
-    """In a lone column an empty line may be a gap or nothing, which would shift every step."""
-    steps = np.diff(sheet.lines)
-    for index in np.flatnonzero(steps != steps.min(initial=2))[:1]:
-        raise InputError(
-            f"{sheet.source}, line {sheet.lines[index] + 1} is empty, and there is no time column "
-            "to tell whether it is a gap. Write NA in it, or remove it."
-        )
-
-
-def _value_column(frame: pd.DataFrame, variable: str | None, source: str) -> str:
+def _value_column(frame: pd.DataFrame, variable: str | None, wanted: str, source: str) -> str:
     if variable is not None:
         return find_column(frame.columns, variable, source)
     names = [str(name) for name in frame if np.isfinite(to_numbers(frame[name])[0]).any()]
     if len(names) > 1:
         labels = _LABEL_WORDS | {"station", "no", "index", "flag", "quality", "code", "cd"}
         names = [n for n in names if not is_error_column(n) and not labels & set(words(n))] or names
+    names = [n for n in names if wanted and set(words(wanted)) <= set(words(n))] or names
     if not names:
         raise InputError(f"{source} has no column of numbers. Check the file.")
     if len(names) > 1:

@@ -129,10 +129,20 @@ def _level(
     first = placer(raw(kept[0]))
     if placer.note:
         _log.info(placer.note)
+
+    def read(row: int) -> Field:
+        field = placer(raw(kept[row]))
+        if not field.support.matches(first.support):
+            raise InputError(
+                f"{field.source} is a {field.support.describe()}, but {first.source} is a "
+                f"{first.support.describe()}. Give every run of a level the same cells and CRS."
+            )
+        return field
+
     return Level(
         entry.name,
         design.table.iloc[kept],
-        lambda row: placer(raw(kept[row])),
+        read,
         support=first.support,
         terrain=first.terrain,
         source=design.source,

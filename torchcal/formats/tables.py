@@ -163,7 +163,8 @@ def _text(path: FilePath) -> tuple[Lines, str]:
 
 def _split(text: str, delimiter: str) -> Lines:
     if delimiter == "\n":
-        return {number: [line.strip('" ')] for number, line in enumerate(text.split("\n"), 1)}
+        cells = ["NA" if line == '""' else line.strip('" ') for line in text.split("\n")]
+        return {number: [cell] for number, cell in enumerate(cells, 1)}
     if delimiter == " ":
         text = re.sub(r"[\t\xa0]", " ", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -189,6 +190,9 @@ def _delimiter(lines: list[str]) -> str:
         counts[" "] = 0  # these commas are no decimal marks
     # Spaces and commas also occur inside cells, so the earlier separators go first.
     most = max(counts.values())
+    tidy = len({line.count(",") for line in lines}) == 1
+    if tidy and counts[","] > max(counts[delimiter] for delimiter in "\t;|"):
+        counts = {",": counts[","], " ": counts[" "]}
     good = [d for d, count in counts.items() if count >= (0.6 if d in "\t;|" else 1) * most]
     if good == [",", " "] and all(map(is_number, words)) and len(words) > 1:
         return " "

@@ -115,7 +115,8 @@ def _draw_map(ax: Axes, support: Grid | Mesh, values: np.ndarray, scale: ScalarM
     else:
         corners = np.concatenate([support.points + d * support.spacing for d in (-1, 1)])
         sizes = support.areas * (250 / np.ptp(corners, axis=0).max()) ** 2
-        ax.scatter(*support.points.T, sizes, values, "s", plotnonfinite=True, lw=0, **style)
+        x, y = support.points.T
+        ax.scatter(x, y, s=sizes, c=values, marker="s", plotnonfinite=True, lw=0, **style)
     (west, south), (east, north) = corners.min(axis=0), corners.max(axis=0)
     aspect = 1.0
     if support.crs and parse_crs(support.crs).is_geographic:

@@ -122,8 +122,8 @@ def _marks(projection: Projection, comparison: Comparison, marks: Marks) -> Figu
     figure, (place, pairs) = panels(2, support)
     draw(place, support, projection.maps["mean"], title="mean, and the marks", label=label)
     x, y = reproject(marks.points, marks.crs, support.crs).T
-    place.scatter(x, y, 14, np.where(marks.is_dry, "white", "#e69f00"), edgecolors="k", lw=0.5)
-    pairs.scatter(comparison.observed, comparison.predicted, 14)
+    place.scatter(x, y, s=14, c=np.where(marks.is_dry, "white", "#e69f00"), edgecolors="k", lw=0.5)
+    pairs.scatter(comparison.observed, comparison.predicted, s=14)
     pairs.axline((np.nanmin(comparison.observed),) * 2, slope=1, color="0.5", linewidth=0.6)
     pairs.set(xlabel=literal(f"observed {label}"), ylabel=literal(f"projected {label}"))
     return figure
