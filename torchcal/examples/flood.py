@@ -3,7 +3,8 @@
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.progress import task
 from torchcal.core.study import Level, Output, Study
+from torchcal.formats.atomic import atomic_file
+from torchcal.formats.text import FilePath
 from torchcal.simulation.designs import nested_designs
-from torchcal.simulation.valley import flood
+from torchcal.simulation.valley import flood, valley
 
 CELL_SIZES = {"coarse": 75.0, "fine": 25.0}
 RANGES = {
@@ -32,6 +35,21 @@ TRUTH = {
 }
 NOISE = 0.03
 _OUTPUT = Output("depth", "m", lower=0.0)
+_STUDY = """\
+# An imaginary valley. Copy this folder and put in your own parameters, runs and terrain.
+parameters:
+{ranges}output: {{name: depth, units: m, lower: 0}}
+levels:  # cheapest first; the last one is emulated
+"""
+_LEVEL = """\
+  - name: {name}
+    design: design_{name}.csv
+    outputs: {name}/run_{{run}}.tif
+    terrain: terrain_{name}.tif
+    runs: {runs}  # for 'torchcal design'
+    cost: {cost:g}  # of one run, in any unit
+    simulator: {{builtin: flood, options: {{cell_size: {size:g}}}}}  # for 'torchcal simulate'
+"""
 
 
 def flood_space(parameters: int = 2) -> ParameterSpace:
@@ -81,3 +99,44 @@ def observed(field: Field, *, noise: float = NOISE, seed: int = 0) -> Field:
     errors = np.random.default_rng(seed).normal(0, noise, field.values.shape)
     values = np.where(field.values > 0, np.maximum(field.values + errors, 0), 0.0)
     return replace(field, values=values, source="the example's observation")
+
+
+@dataclass(frozen=True)
+class FloodExample:
+    """The example on disk: its `study` file, an `observation`, and the `truth` behind that."""
+
+    study: Path
+    observation: Path
+    truth: dict[str, float]
+
+
+def write_flood_study(
+    folder: FilePath, parameters: int = 2, *, fine: int = 30, coarse: int = 120, seed: int = 0
+) -> FloodExample:
+    """Design and simulate the study in an ordinary folder, with a noisy map to calibrate on."""
+    from torchcal.formats.geotiff import write_geotiff
+    from torchcal.simulation.design_tables import design
+    from torchcal.simulation.ensemble import failures, simulate
+
+    folder, space = Path(folder), flood_space(parameters)
+    truth = {name: TRUTH[name] for name in space.names}
+    ranges = "".join(f"  {p.name}: {{low: {p.low}, high: {p.high}}}\n" for p in space)
+    text = _STUDY.format(ranges=ranges)
+    for (name, size), runs in zip(CELL_SIZES.items(), (coarse, fine), strict=True):
+        if runs:
+            cost = (CELL_SIZES["coarse"] / size) ** 3
+            text += _LEVEL.format(name=name, size=size, runs=runs, cost=cost)
+            place = valley(size)
+            write_geotiff(folder / f"terrain_{name}.tif", place.terrain, place.grid, units="m")
+    example = FloodExample(folder / "study.yaml", folder / "observation.tif", truth)
+    with atomic_file(example.study) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+    with task("Simulating the observed flood"):  # which also compiles the solver, once for all
+        seen = observed(flood_field(truth), seed=seed)
+    grid = valley(CELL_SIZES["fine"]).grid
+    write_geotiff(example.observation, seen.values, grid, name="depth", units="m")
+    design(example.study, seed=seed)
+    table = simulate(example.study)
+    if (table["status"] == "failed").any():
+        raise InputError(failures(table))
+    return example

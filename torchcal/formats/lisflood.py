@@ -9,6 +9,7 @@ from pathlib import Path
 from torchcal.core.errors import InputError, listing
 from torchcal.formats.text import FilePath, read_text
 
+ROOT = "run"  # what the driver names its .par file and its results
 FILE_KEYWORDS = (
     *("DEMfile", "riverfile", "multiriverfile", "bcifile", "bdyfile", "weirfile", "manningfile"),
     *("startfile", "binarystartfile", "overpassfile", "Qfile", "porfile", "ascheader", "stagefile"),

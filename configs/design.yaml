@@ -1,0 +1,9 @@
+defaults:
+  - common
+  - _self_
+
+study: ???  # the study file; its design tables are written, or added to
+runs: null  # runs that each level is to have, cheapest first, such as [200,50]; by default the study's
+extend: null  # instead, runs to add to each level, such as [40,10]
+method: lhs  # lhs (maximin Latin hypercubes; conditioned ones for shares) or sobol
+out: outputs/design  # gets added.csv, the new settings

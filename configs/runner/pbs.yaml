@@ -1,0 +1,5 @@
+defaults:
+  - slurm
+  - _self_
+
+name: pbs

@@ -1,0 +1,249 @@
+"""Making a study's runs. Whatever is finished stays, so the same call resumes."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.progress import task
+from torchcal.core.study import Level
+from torchcal.formats.ledger import Ledger, exact
+from torchcal.formats.patterns import pattern_columns, read_design
+from torchcal.formats.presets import Choice
+from torchcal.formats.study import read_study
+from torchcal.formats.study_schema import LevelEntry, StudyFile, read_study_file
+from torchcal.formats.tables import write_table
+from torchcal.formats.text import FilePath
+from torchcal.simulation.recipes import Values
+from torchcal.simulation.runner import RunnerSettings, run_jobs
+from torchcal.simulation.simulators import declared_simulator
+from torchcal.simulation.worker import Job, Outcome
+
+_log = logging.getLogger(__name__)
+
+
+def simulate(
+    study: FilePath,
+    *,
+    levels: Sequence[str] | str | None = None,
+    runner: Choice = "local",
+    trust_finished: bool = False,
+) -> pd.DataFrame:
+    """Make the runs that a study lacks, by default for every level that declares a simulator.
+
+    Returns a row per run: `level`, `row`, `output`, `status` (made, kept, found or failed),
+    `seconds`, `reason` and `log`. `trust_finished` keeps runs whose templates or other files have
+    since changed, though never those made with other parameter values.
+    """
+    file, settings = read_study_file(study), RunnerSettings.of(runner)
+    entries = file.select(levels)
+    if levels is None and any(entry.simulator for entry in entries):
+        for entry in entries:
+            if not entry.simulator:
+                _log.info("Level '%s' declares no simulator, and is left as it is.", entry.name)
+        entries = [entry for entry in entries if entry.simulator]
+    return _make([_Ensemble(file, entry) for entry in entries], settings, trust_finished)
+
+
+def run_settings(
+    study: FilePath,
+    design: Any,
+    folder: FilePath,
+    *,
+    level: str | None = None,
+    discharge: float | None = None,
+    runner: Choice = "local",
+) -> Level:
+    """Run a level's simulator, by default the finest, at each row of `design`.
+
+    The runs are kept in `folder`, and come back as a level like the study's own. Failed ones are
+    left out with a warning. `discharge` replaces the simulator's option of that name.
+    """
+    file, settings = read_study_file(study), RunnerSettings.of(runner)
+    entry = file.select(level)[-1]
+    table = file.space.table(design)
+    table[file.space.names] = file.space.matrix(table)
+    counter = next((column for column in table if str(column).casefold() == "run"), "run")
+    table[counter] = range(1, len(table) + 1)
+    if discharge is not None and not 0 < discharge < float("inf"):
+        raise InputError(f"discharge={discharge} is not valid. Give m3/s, above zero.")
+    place = Path(folder).absolute()
+    ending = re.search(r"(\.[A-Za-z]\w*)?(\.gz)?$", entry.outputs)
+    name = f"{{run}}{'-*' * ('*' in entry.outputs)}{ending[0] if ending else ''}"
+    outputs = str(place).replace("{", "{{").replace("}", "}}") + f"/{name}"
+    entry = entry.model_copy(update={"design": str(place / "design.csv"), "outputs": outputs})
+    declared_simulator(file, entry)
+    write_table(table, entry.design)
+    runs = _make([_Ensemble(file, entry, discharge)], settings, trust=False)
+    if (runs["status"] == "failed").all():
+        raise InputError(failures(runs))
+    alone = file.model_copy(update={"levels": [entry]})
+    return read_study(alone, skip_failed=bool((runs["status"] == "failed").any())).fine
+
+
+def failures(runs: pd.DataFrame) -> str:
+    """A summary of the failed runs in the table that `simulate` returns, by cause."""
+    failed = runs[runs["status"] == "failed"]
+    causes = [
+        f"level '{level}', row{'s' * (len(rows) > 1)} {listing(rows['row'], 12)}: "
+        f"{str(reason).rstrip('.')} (see {rows['log'].iloc[0]})"
+        for (level, reason), rows in failed.groupby(["level", "reason"], sort=False)
+    ]
+    more = [f"and {len(causes) - 10} more causes"] if len(causes) > 10 else []
+    return "\n  ".join([f"{len(failed)} of {len(runs)} runs failed:", *causes[:10], *more])
+
+
+@dataclass
+class _Ensemble:
+    """The runs that one level's design asks for."""
+
+    study: StudyFile
+    level: LevelEntry
+    discharge: float | None = None
+
+    def __post_init__(self) -> None:
+        self.simulator = declared_simulator(self.study, self.level)
+        pattern, place = self.level.outputs.replace("\\", "/"), f"level '{self.level.name}'"
+        folder, _, name = pattern.rpartition("/")
+        if not pattern_columns(pattern):
+            raise InputError(
+                f"{self.study.path}: every run of {place} would write the same file, {pattern}. "
+                "Put a design column in 'outputs', as in runs/{run}.asc."
+            )
+        if "?" in name or "*" in folder or name.count("*") > 1 or "}*" in name or "*{" in name:
+            raise InputError(
+                f"{self.study.path}: the outputs of {place} must have one * at most, in the file's "
+                "name and apart from any column. Write a series as runs/{run}-*.wd."
+            )
+        self.design = read_design(self.study, self.level)
+        self.paths = self.design.paths or []
+        self._cells = self.design.text.to_numpy()
+        self._checked = False
+
+    def job(self, row: int) -> Job:
+        """One row's run. The first row also checks that the simulator uses its settings."""
+        simulator, output = self.simulator, self.paths[row].absolute()
+        settings = dict(zip(simulator.parameters, self.design.settings[row].tolist(), strict=True))
+        labels = dict(zip(self.design.text.columns, self._cells[row], strict=True))
+        values = Values({"study": str(simulator.home), "output": output.name, **labels})
+        for name, value in settings.items():
+            values.add(name, float(exact(value)))
+        if self.discharge is not None:
+            values.add("discharge", float(self.discharge))
+        options = simulator.options(values)
+        if self.discharge is not None:
+            options["discharge"] = float(self.discharge)
+        for name, value in options.items():
+            if name not in values:
+                values.add(name, value)
+        recipe = simulator.recipe(values, options, output.name)
+        if not self._checked:
+            self._checked = True
+            self._check_use(values)
+        key, variable = recipe.key(settings, simulator.home), self.study.output.variable
+        return Job(
+            str(output), key, settings, recipe, variable, str(simulator.home), simulator.source
+        )
+
+    def _check_use(self, values: Values) -> None:
+        source, names = self.simulator.source, self.simulator.parameters
+        if self.discharge is not None and "discharge" not in values.used:
+            raise InputError(
+                f"{source} has no use for a discharge. Put {{discharge}} in its command or a "
+                "template, and its usual value under 'options'."
+            )
+        idle = [name for name in names if name.casefold() not in values.used]
+        if not idle:
+            return
+        typos = [word for word in values.unknown if get_close_matches(word, idle, cutoff=0.7)]
+        message = f"{source} does not use {listing(idle)}."
+        remedy = f"Name it under 'options', or write {{{idle[0]}}} in the command or a template."
+        if typos:
+            raise InputError(f"{message} Correct the placeholder {{{typos[0]}}}.")
+        if len(idle) == len(names):
+            raise InputError(f"{message} Every run would be the same. {remedy}")
+        warn(f"{message} {remedy}")
+
+
+def _make(ensembles: list[_Ensemble], settings: RunnerSettings, trust: bool) -> pd.DataFrame:
+    owners: dict[str, tuple[_Ensemble, int, str]] = {}
+    for ensemble in ensembles:  # every run is checked before any file moves
+        for row in range(len(ensemble.paths)):
+            job = ensemble.job(row)
+            first, first_row, key = owners.setdefault(job.output, (ensemble, row, job.key))
+            if first is not ensemble or key != job.key:
+                raise InputError(
+                    f"{ensemble.study.path}: row {first_row + 1} of level '{first.level.name}' and "
+                    f"row {row + 1} of level '{ensemble.level.name}' would both write "
+                    f"{ensemble.paths[row]}. Give each run an output of its own."
+                )
+    outcomes = _settled(owners, trust)
+    waiting = [owner for output, owner in owners.items() if output not in outcomes]
+    if waiting:
+        _log.info("Runs to make: %d of %d.", len(waiting), len(owners))
+        jobs = (ensemble.job(row) for ensemble, row, _ in waiting)
+        logs = Ledger(waiting[0][0].paths[0]).folder.parent / "jobs"
+        with (
+            task(f"Simulating {len(waiting)} runs", len(waiting)) as advance,
+            closing(run_jobs(jobs, len(waiting), settings, logs)) as results,
+        ):
+            shown = 0
+            for job, outcome in results:
+                outcomes[job.output] = outcome
+                advance(1)
+                if outcome.status == "failed" and (shown := shown + 1) <= 3:
+                    _log.info("%s failed: %s", Path(job.output).name, outcome.reason)
+    return pd.DataFrame(_rows(ensembles, outcomes))
+
+
+def _settled(owners: dict[str, tuple[_Ensemble, int, str]], trust: bool) -> dict[str, Outcome]:
+    """The runs that are there already. Outputs that no longer fit their row are set aside."""
+    outcomes, states = {}, Counter[str]()
+    with task("Checking finished runs", len(owners)) as advance:
+        for output, (ensemble, row, key) in owners.items():
+            ledger, names = Ledger(output), ensemble.simulator.parameters
+            values = dict(zip(names, ensemble.design.settings[row].tolist(), strict=True))
+            with ledger.locked(wait=False) as free:
+                variable = ensemble.study.output.variable
+                state = ledger.settle(key, values, variable, trust=trust) if free else "busy"
+            states[state] += 1
+            if state in ("finished", "found"):
+                outcomes[output] = Outcome("kept" if state == "finished" else "found")
+            advance(1)
+    if states["replaced"]:
+        _log.info(
+            "Outputs that are broken, or were made with other values or files: %d. "
+            "They are kept under 'records', and made again.",
+            states["replaced"],
+        )
+    if states["busy"]:
+        _log.info("Runs that another command is making now: %d.", states["busy"])
+    if states["found"]:
+        warn(
+            f"{states['found']} outputs were not made by torchcal, so their settings cannot be "
+            "checked. They are used as they are; move them away to have them made again."
+        )
+    return outcomes
+
+
+def _rows(ensembles: list[_Ensemble], outcomes: dict[str, Outcome]) -> Iterator[dict[str, Any]]:
+    for ensemble in ensembles:
+        for row, path in enumerate(ensemble.paths):
+            outcome = outcomes[str(path.absolute())]
+            yield {
+                "level": ensemble.level.name,
+                "row": row + 1,
+                "output": str(path),
+                "status": outcome.status,
+                "seconds": outcome.seconds,
+                "reason": outcome.reason,
+                "log": "" if outcome.status == "found" else str(Ledger(path).log),
+            }
