@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import torchcal
+from tests import toys
 from torchcal.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -36,3 +38,9 @@ def cli(capsys, monkeypatch, tmp_path):
         return printed
 
     return run
+
+
+@pytest.fixture(scope="session")
+def emulator():
+    """The default emulator of the toy valley."""
+    return torchcal.train(toys.valley())

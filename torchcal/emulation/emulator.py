@@ -92,7 +92,7 @@ class Emulator:
         return self.to_output(self.latent(self._numpy(self.score_mean, settings)))
 
     def moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`mean`, and the root mean square of a new run's departure from it, both `(runs, cells)`."""
+        """`mean`, and the root mean square of a run's departure from it, both `(runs, cells)`."""
         latent, sd = self.latent_moments(settings)
         mean, lower = self.to_output(latent), self.output.lower
         if self.output.transform == "log":
@@ -180,7 +180,7 @@ class Emulator:
 
     @cached_property
     def errors(self) -> np.ndarray:
-        """Each fine run minus its leave-one-out prediction, `(fine runs, varying cells)`, latent."""
+        """Each latent fine run minus its leave-one-out prediction, `(runs, varying cells)`."""
         scores = self.predictor.leave_one_out[0].cpu().numpy() * self.scale
         return self.truncation + scores.astype(np.float32) @ self.basis.vectors.astype(np.float32)
 

@@ -18,7 +18,7 @@ _NOISE_FLOOR = 1e-10
 
 
 class Design(NamedTuple):
-    """Runs, cheapest level first: `unit` and `raw` settings `(runs, parameters)`, `level (runs,)`."""
+    """Runs, cheapest level first: settings `(runs, parameters)` and `level (runs,)`."""
 
     unit: Tensor
     raw: Tensor

@@ -12,7 +12,7 @@ from torchcal.emulation.stationary import correlation
 
 
 class Inputs(NamedTuple):
-    """Where runs lie: `features (..., runs, parameters)`, `trend (..., runs, terms)`, `level (runs,)`."""
+    """`features (..., runs, parameters)`, `trend (..., runs, terms)`, `level (runs,)`."""
 
     features: Tensor
     trend: Tensor
@@ -31,7 +31,8 @@ class FidelityKernel(gpytorch.kernels.Kernel):
     With `a[l](x)` the product of the `rho`s from level `l` up to the level of `x`, and zero if
     `x` lies below `l`,
 
-        k(x, x') = sum over l of  a[l](x) a[l](x') (sd[l]^2 c(|x - x'| / lengthscale[l]) + h(x).h(x'))
+        k(x, x') = sum over l of a[l](x) a[l](x') (sd[l]^2 c(r[l]) + h(x).h(x'))
+        r[l] = |(x - x') / lengthscale[l]|
 
     The last term is the trend `h(x).beta[l]` with `beta[l] ~ N(0, I)` integrated out. Nothing
     requires a setting to be run at more than one level.

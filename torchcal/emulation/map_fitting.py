@@ -22,6 +22,8 @@ _COMPONENTS = 8
 # With fewer fine runs per parameter than this, the coarse runs help to learn the map.
 _ENOUGH_RUNS = 8
 # Each rung of the ladder frees more weights, and is kept if it gains more than BIC asks.
+# It is not tried with fewer scores per weight than this.
+_SCORES_PER_WEIGHT = 4
 _LADDER = (("warp",), ("warp", "mix", "bend"), ("warp", "mix", "bend", "hidden", "output"))
 
 
@@ -45,7 +47,8 @@ def fit_map(
     freed: list[str] = []
     for rung in _LADDER:
         names = [name for name in rung if name in weights]
-        if names == freed:
+        free = sum(weights[name].numel() for name in names) - parameters * ("mix" in names)
+        if names == freed or free * _SCORES_PER_WEIGHT > scores.numel():
             continue
         freed = names
         starts = _starts(current, names, design, scores, fit.restarts, generator)
@@ -59,16 +62,11 @@ def fit_map(
         )
         winner = int(losses.argmin())
         current = current | {key: value[winner].clone() for key, value in found.items()}
-        free = sum(weights[name].numel() for name in names if name not in ("hidden", "output"))
-        priced = float(losses[winner]) + _price(free, len(rows))
+        priced = float(losses[winner]) + 0.5 * free * math.log(scores.numel())
         if priced < best:
             best = priced
             for key, value in (weights | part.own()).items():
                 value.copy_(current[key])
-
-
-def _price(weights: int, runs: int) -> float:
-    return 0.25 * weights * math.log(runs)
 
 
 def _named(values: Values, weights: Values) -> Values:
