@@ -1,0 +1,33 @@
+"""`torchcal upskill`."""
+
+from typing import Any
+
+from torchcal.cli import terminal
+from torchcal.cli.main import Destination
+from torchcal.core.errors import InputError
+from torchcal.core.progress import task
+from torchcal.formats.events import find_events
+
+
+def run(config: dict[str, Any], out: Destination) -> None:
+    """Write each event's depths through time, and maps of its peak."""
+    given = config["coarse"] if isinstance(config["coarse"], list) else [config["coarse"]]
+    if not given or not all(given):
+        raise InputError("'coarse' is empty. Give the coarse event's file, or a pattern.")
+    variable = None if config["variable"] is None else str(config["variable"])
+    events = find_events(given, variable)
+
+    from torchcal.upskilling.results import ResultWriter
+    from torchcal.upskilling.upskiller import Upskiller
+
+    upskiller = Upskiller.load(config["emulator"], device=config["device"])
+    write, rows = ResultWriter(upskiller.support), []
+    with task("Upskilling", len(events)) as advance:
+        for name, path in events.items():
+            result = upskiller.upskill(path, variable=variable)
+            write(result, out.staging / name if len(events) > 1 else out.staging)
+            flooded = int((result["mean"] > 0).any("time").sum())
+            familiar = result.attrs["outside_range"] == "no"
+            rows.append([name, result.sizes["time"], flooded, "yes" if familiar else "NO"])
+            advance(1)
+    terminal.table(["event", "snapshots", "cells flooded", "within the training range"], rows)

@@ -1,0 +1,218 @@
+"""Sparse variational Gaussian processes (Titsias 2009) from coarse inputs to fine scores.
+
+A batch holds `gps` processes, each with its own kernel and inducing points, and each predicting
+`outputs` scores that differ only in scale. The best variational distribution and the best scales
+have closed forms, so only the kernel, the noise and the inducing points are searched.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.emulation.fitting import minimise
+
+JITTER = 1e-8
+_MOST_FITTED = 4096  # snapshots in the search for the kernel; all of them condition the result
+_BATCH_VALUES = 2**22
+_LEAST_NOISE = 1e-6
+# Medians of log-normal priors for inputs whose variances sum to one, and the sd of the logarithms.
+_MEDIANS = {"lengthscale": 4.0, "noise": 1e-3, "trend": 0.1}
+_PRIOR_SD = 2.0
+
+Values = Mapping[str, Tensor]
+
+
+def covariance(values: Values, first: Tensor, second: Tensor, *, diag: bool = False) -> Tensor:
+    """`(gps, m, n)` for inputs `(gps, m, inputs)` and `(gps, n, inputs)`; `(gps, m)` with `diag`.
+
+    `values` are logarithms `(gps,)`. With a `trend` the kernel is Matern 3/2 plus a linear one,
+    which carries on beyond the training events. Without, it is exponential.
+    """
+    batch = first.shape[:1]
+    kernel = gpytorch.kernels.MaternKernel(1.5 if "trend" in values else 0.5, batch_shape=batch)
+    logs = {"raw_lengthscale": values["lengthscale"]}
+    kernel.register_constraint("raw_lengthscale", _exponential())
+    if "trend" in values:
+        linear = gpytorch.kernels.LinearKernel(
+            batch_shape=batch, variance_constraint=_exponential()
+        )
+        kernel += linear
+        logs = {"kernels.0.raw_lengthscale": values["lengthscale"]}
+        logs["kernels.1.raw_variance"] = values["trend"]
+    with gpytorch.settings.lazily_evaluate_kernels(False):
+        shaped = {name: value[:, None, None] for name, value in logs.items()}
+        result = torch.func.functional_call(
+            kernel.to(first), shaped, (first, second), {"diag": diag}
+        )
+        return result.to_dense()
+
+
+def _exponential() -> gpytorch.constraints.Interval:
+    return gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def noise_of(values: Values) -> Tensor:
+    """The noise variance `(gps,)`, as a share of the signal's."""
+    return values["noise"].exp() + _LEAST_NOISE
+
+
+def _root(matrix: Tensor, ridge: float) -> Tensor:
+    """The Cholesky factor of `matrix + ridge I`; NaN where there is none."""
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root, failed = torch.linalg.cholesky_ex(matrix + ridge * eye)
+    return root + torch.where(failed > 0, torch.nan, 0.0)[:, None, None]
+
+
+def _solve(root: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root, right, upper=False)
+
+
+def _inducing_root(values: Values) -> Tensor:
+    points = values["inducing"]
+    return _root(covariance(values, points, points), JITTER)
+
+
+def _features(values: Values, root: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Whitened features `(gps, inducing, rows)`, and the variance `(gps, rows)` they leave out."""
+    inputs = inputs.expand(len(root), -1, -1)
+    features = _solve(root, covariance(values, values["inducing"], inputs))
+    prior = covariance(values, inputs, inputs, diag=True)
+    return features, (prior - features.square().sum(dim=1)).clamp_min(0)
+
+
+def bound(values: Values, inputs: Tensor, outputs: Tensor) -> Tensor:
+    """The lower bound `(gps, outputs)` on the log likelihood, at each output's best scale.
+
+    `inputs` are `(rows, inputs)` and `outputs` are `(gps, rows, outputs)`.
+    """
+    rows, noise = len(inputs), noise_of(values)[:, None]
+    features, left = _features(values, _inducing_root(values), inputs)
+    root = _root(features @ features.mT / noise[..., None], 1.0)
+    explained = _solve(root, features @ outputs).square().sum(dim=1) / noise
+    scale = ((outputs.square().sum(dim=1) - explained) / noise / rows).clamp_min(1e-300)
+    log_root = root.diagonal(dim1=1, dim2=2).log().sum(dim=1, keepdim=True)
+    fit = rows / 2 * (1 + (2 * math.pi * scale * noise).log()) + log_root
+    return -fit - left.sum(dim=1, keepdim=True) / noise / 2
+
+
+@dataclass(frozen=True, eq=False)
+class SparseGP:
+    """Fitted processes. `root` and `precision_root` are `(gps, inducing, inducing)`, `weights`
+    are `(gps, inducing, outputs)` and the signal variances `scales` are `(gps, outputs)`.
+    """
+
+    values: dict[str, Tensor]
+    root: Tensor
+    precision_root: Tensor
+    weights: Tensor
+    scales: Tensor
+
+    @classmethod
+    def conditioned(cls, values: Values, inputs: Tensor, outputs: Tensor) -> "SparseGP":
+        """The processes given `inputs (rows, inputs)` and `outputs (gps, rows, outputs)`."""
+        root, noise = _inducing_root(values), noise_of(values)[:, None, None]
+        gram, pull = torch.zeros_like(root), root.new_zeros((*root.shape[:2], outputs.shape[2]))
+        for rows in torch.arange(len(inputs), device=inputs.device).split(_rows_at_once(root)):
+            features, _ = _features(values, root, inputs[rows])
+            gram += features @ features.mT / noise
+            pull += features @ outputs[:, rows] / noise
+        precision_root = _root(gram, 1.0)
+        weights = torch.cholesky_solve(pull, precision_root)
+        squares = outputs.square().sum(dim=1) / noise[:, 0] - (pull * weights).sum(dim=1)
+        return cls(dict(values), root, precision_root, weights, squares.clamp_min(0) / len(inputs))
+
+    def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances `(rows, components)`, noise included, at `(rows, inputs)`."""
+        means, variances = [], []
+        for some in torch.as_tensor(inputs).to(self.root).split(_rows_at_once(self.root)):
+            features, left = _features(self.values, self.root, some)
+            doubt = _solve(self.precision_root, features).square().sum(dim=1)
+            share = left + doubt + noise_of(self.values)[:, None]
+            means.append(features.mT @ self.weights)
+            variances.append(share[..., None] * self.scales[:, None])
+        mean, variance = (
+            torch.cat(parts, dim=1).transpose(0, 1).flatten(1).cpu().numpy()
+            for parts in (means, variances)
+        )
+        return mean, variance
+
+    def state(self) -> dict[str, Any]:
+        arrays = {key: part.cpu().numpy() for key, part in vars(self).items() if key != "values"}
+        return arrays | {"values": {key: part.cpu().numpy() for key, part in self.values.items()}}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any], device: torch.device) -> "SparseGP":
+        def tensors(arrays: Mapping[str, Any]) -> dict[str, Tensor]:
+            return {k: torch.tensor(v, device=device) for k, v in arrays.items() if k != "values"}
+
+        return cls(tensors(state["values"]), **tensors(state))
+
+
+def _rows_at_once(root: Tensor) -> int:
+    return max(_BATCH_VALUES // (root.shape[0] * root.shape[1]), 64)
+
+
+def fit_sparse_gp(
+    inputs: np.ndarray,
+    scores: np.ndarray,
+    folds: np.ndarray,
+    *,
+    shared: bool,
+    inducing: int,
+    steps: int,
+    seed: int,
+    device: torch.device,
+) -> tuple[SparseGP, np.ndarray, np.ndarray]:
+    """Fit `scores (rows, components)` to `inputs (rows, inputs)` whose variances sum to one.
+
+    `shared` gives all components one kernel and leaves the inducing points at training inputs.
+    Otherwise each has an exponential kernel of its own, and moves its inducing points.
+    Also returns each row's mean and variance as predicted without the rows of its fold.
+    """
+    x, y = (torch.as_tensor(each, dtype=torch.float64, device=device) for each in (inputs, scores))
+    y = y[None] if shared else y.T[..., None]
+    points = x[spread_out(inputs, inducing)].expand(len(y), -1, -1)
+    medians = {name: value for name, value in _MEDIANS.items() if shared or name != "trend"}
+    start = {name: x.new_full((len(y),), math.log(value)) for name, value in medians.items()}
+    rows = torch.as_tensor(np.random.default_rng(seed).permutation(len(x))[:_MOST_FITTED])
+    importance = y.square().mean(dim=1)
+    importance /= importance.sum(dim=1, keepdim=True)
+
+    def loss(free: dict[str, Tensor], gps: Tensor) -> Tensor:
+        bounds = bound({"inducing": points[gps]} | free, x[rows], y[gps][:, rows])
+        strays = sum((free[name] - math.log(value)) ** 2 for name, value in medians.items())
+        return strays / (2 * _PRIOR_SD**2) - (importance[gps] * bounds).sum(dim=1)
+
+    found, _ = minimise(
+        loss,
+        start if shared else start | {"inducing": points},
+        steps=steps,
+        tolerance=0.1,
+        chunk=max(_BATCH_VALUES // (len(rows) * points.shape[1]), 1),
+        description="Fitting the Gaussian processes",
+    )
+    values = {"inducing": points.contiguous()} | found
+    mean, variance = np.empty_like(scores), np.empty_like(scores)
+    for fold in np.unique(folds):
+        out = folds == fold
+        kept = torch.as_tensor(~out, device=device)
+        others = SparseGP.conditioned(values, x[kept], y[:, kept])
+        mean[out], variance[out] = others.predict(inputs[out])
+    return SparseGP.conditioned(values, x, y), mean, variance
+
+
+def spread_out(inputs: np.ndarray, most: int) -> list[int]:
+    """Up to `most` distinct rows, each as far as possible from those chosen before it."""
+    chosen, distance = [], np.full(len(inputs), np.inf)
+    row = int(np.square(inputs).sum(axis=1).argmax())
+    while len(chosen) < most and distance[row] > 1e-8:
+        chosen.append(row)
+        distance = np.minimum(distance, np.square(inputs - inputs[row]).sum(axis=1))
+        row = int(distance.argmax())
+    return chosen

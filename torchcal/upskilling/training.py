@@ -1,0 +1,185 @@
+"""Training an upskiller in three passes over the events, holding one event at a time."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from torchcal.core.devices import resolve_device
+from torchcal.core.errors import InputError
+from torchcal.core.progress import task
+from torchcal.core.study import Study
+from torchcal.core.supports import TimeAxis
+from torchcal.upskilling.events import Event, Events
+from torchcal.upskilling.experience import Clock, Range
+from torchcal.upskilling.inputs import Place, Summary, Transfer
+from torchcal.upskilling.memory import Memory
+from torchcal.upskilling.patterns import Patterns, PatternSearch
+from torchcal.upskilling.settings import MOST_INDUCING, UpskillSettings
+from torchcal.upskilling.sparse_gp import fit_sparse_gp
+from torchcal.upskilling.upskiller import Upskiller, maps_of
+from torchcal.upskilling.verdict import Verdict
+
+MOST_SNAPSHOTS = 100_000
+MOST_WET_CELLS = 2_000_000
+_LEAST_SNAPSHOTS = 5
+_COARSE_COMPONENTS = 20
+_INDUCING_SHARE = 0.02
+_FOLDS = 6
+_KEPT_VALUES = 2**24  # fine depths kept in memory to learn the errors from
+
+
+def train_upskiller(
+    study: Study, settings: Mapping[str, Any], *, seed: int = 0, device: str = "auto"
+) -> Upskiller:
+    """Learn the study's finest level from its cheapest, with the keys of `model/lsg.yaml`."""
+    checked = UpskillSettings.check(settings, "model.")
+    return fit_events(Events(study), checked, seed=seed, device=device)
+
+
+def fit_events(events: Events, settings: UpskillSettings, *, seed: int, device: str) -> Upskiller:
+    """Train on these events."""
+    place, rng = resolve_device(device), np.random.default_rng(seed)
+    threshold = events.in_output_units(settings.wet_depth)
+    for level in (events.coarse, events.fine):
+        if settings.inputs == "surface" and level.terrain is None:
+            raise InputError(
+                f"model={settings.name} transfers the water surface, but level '{level.name}' of "
+                f"{events.source} has no terrain. Add 'terrain' to it, or use model=lsg."
+            )
+    coarse_wet, fine_wet, axes = _survey(events, threshold)
+    transfer = Transfer(
+        *(Place.of(each, events.gaps(each)) for each in (events.coarse, events.fine))
+    )
+    coarse_patterns, patterns = _patterns(events, coarse_wet, fine_wet, threshold, settings)
+
+    lengths = [times.size for times in axes]
+    share = min(max(_KEPT_VALUES / fine_wet.sum(), 50) / sum(lengths), 1)
+    kept = rng.permutation(sum(lengths)) < share * sum(lengths)
+    summaries, laid, fine_scores, truths = [], [], [], []
+    marks = np.split(kept, np.cumsum(lengths)[:-1])
+    for event, marked in zip(_pass(events, "Scoring the snapshots"), marks, strict=True):
+        summaries.append(Summary.of(event.coarse, coarse_patterns, events.coarse.support.areas))
+        if settings.inputs == "surface":
+            laid.append(transfer.scores(event.coarse, list(patterns.values())))
+        fine_scores.append(np.hstack([each.scores(event.fine) for each in patterns.values()]))
+        truths.append(event.fine[np.ix_(marked, fine_wet)])
+
+    clock, memory = Clock.of(axes), None
+    if settings.inputs == "memory":
+        clocks = [clock.elapsed(t, f"event {n}") for t, n in zip(axes, events.names, strict=True)]
+        volumes = np.concatenate([each.volume for each in summaries])
+        memory = Memory.of(volumes, float(coarse_patterns.basis.variances[0]) ** 0.5, clocks)
+        laid = [
+            memory.inputs(s.scores, s.volume, c) for s, c in zip(summaries, clocks, strict=True)
+        ]
+    inputs, scores = np.vstack(laid), np.vstack(fine_scores)
+    scaling = _scaling(inputs, alike=memory is None)
+    gp, held_out, variances = fit_sparse_gp(
+        (inputs - scaling[0]) / scaling[1],
+        scores,
+        _folds(lengths, rng),
+        shared=settings.gp == "shared",
+        inducing=min(max(settings.inducing, int(_INDUCING_SHARE * len(inputs))), MOST_INDUCING),
+        steps=settings.steps,
+        seed=seed,
+        device=place,
+    )
+    variance = variances.sum(axis=1)
+    best = maps_of(patterns, scores[kept]).get("depth")
+    maps = maps_of(patterns, held_out[kept])
+    return Upskiller(
+        settings,
+        events.output,
+        transfer,
+        coarse_patterns,
+        patterns,
+        memory,
+        scaling,
+        gp,
+        Verdict.learn(np.vstack(truths), maps, variance[kept], best, threshold, rng),
+        clock,
+        Range.of(summaries, variance),
+        {"events": len(events), "snapshots": len(inputs)},
+    )
+
+
+def _pass(events: Events, description: str) -> Iterator[Event]:
+    with task(description, len(events)) as advance:
+        for event in events:
+            yield event
+            advance(1)
+
+
+def _survey(events: Events, threshold: float) -> tuple[np.ndarray, np.ndarray, list[TimeAxis]]:
+    """The coarse and the fine cells that ever flood, and each event's times."""
+    coarse, fine = (np.zeros(each.support.size, bool) for each in (events.coarse, events.fine))
+    axes: list[TimeAxis] = []
+    for event in _pass(events, "Reading the events"):
+        coarse |= event.coarse.max(axis=0) > threshold
+        fine |= event.fine.max(axis=0) > threshold
+        axes.append(event.times)
+        snapshots = sum(times.size for times in axes)
+        if snapshots > MOST_SNAPSHOTS or fine.sum() > MOST_WET_CELLS:
+            raise InputError(
+                f"{events.source} has more than {MOST_SNAPSHOTS:,} snapshots or more than "
+                f"{MOST_WET_CELLS:,} cells that flood. Write fewer snapshots, or split the area."
+            )
+    if snapshots < _LEAST_SNAPSHOTS:
+        raise InputError(
+            f"{events.source} has {snapshots} snapshots to train on, but at least "
+            f"{_LEAST_SNAPSHOTS} are needed. Add events, or write snapshots more often."
+        )
+    for level, wet in ((events.coarse, coarse), (events.fine, fine)):
+        if not wet.any():
+            raise InputError(
+                f"No cell of level '{level.name}' in {events.source} is ever deeper than "
+                f"{threshold:g}. Check the runs, or lower model.wet_depth."
+            )
+    return coarse, fine, axes
+
+
+def _patterns(
+    events: Events,
+    coarse_wet: np.ndarray,
+    fine_wet: np.ndarray,
+    threshold: float,
+    settings: UpskillSettings,
+) -> tuple[Patterns, dict[str, Patterns]]:
+    """The coarse level's patterns of depth, and the fine level's of each target."""
+    search = PatternSearch(coarse_wet, events.coarse.support.areas, "root_area", _COARSE_COMPONENTS)
+    shape = (fine_wet, events.fine.support.areas, settings.weights, settings.components)
+    searches = {
+        target: PatternSearch(*shape, threshold if target == "extent" else None)
+        for target in sorted(set(settings.targets))
+    }
+    for event in _pass(events, "Finding the patterns"):
+        search.add(event.coarse)
+        for each in searches.values():
+            each.add(event.fine)
+    coarse = search.patterns()
+    fine: dict[str, Patterns] = {
+        target: each.patterns(significant_only=settings.significant_only)
+        for target, each in searches.items()
+    }
+    for level, found in ((events.coarse, [coarse]), (events.fine, list(fine.values()))):
+        if not any(map(len, found)):
+            raise InputError(
+                f"The flood at level '{level.name}' of {events.source} is the same in every "
+                "snapshot, so there is nothing to learn. Check the runs."
+            )
+    return coarse, fine
+
+
+def _scaling(inputs: np.ndarray, *, alike: bool) -> np.ndarray:
+    """Centres and spreads `(2, inputs)` that make the variances sum to one, all `alike` or not."""
+    variances = inputs.var(axis=0)
+    squares = variances * len(variances) if alike else np.full_like(variances, variances.sum())
+    return np.stack([inputs.mean(axis=0), np.sqrt(np.where(squares > 1e-20, squares, 1))])
+
+
+def _folds(lengths: list[int], rng: np.random.Generator) -> np.ndarray:
+    """A fold for each snapshot: whole events, or stretches of time if there is only one."""
+    if len(lengths) == 1:
+        return np.arange(lengths[0]) * _FOLDS // lengths[0]
+    return np.repeat(rng.permutation(len(lengths)) % _FOLDS, lengths)

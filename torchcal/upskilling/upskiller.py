@@ -1,0 +1,201 @@
+"""A trained upskiller: coarse events in, fine events out."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from torchcal.core.devices import resolve_device
+from torchcal.core.errors import InputError, warn
+from torchcal.core.fields import Field
+from torchcal.core.study import Output
+from torchcal.core.supports import Grid, Support
+from torchcal.formats.events import read_event
+from torchcal.formats.saved import load_model, save_model
+from torchcal.formats.units import converted
+from torchcal.upskilling.events import blocks, depths_of, times_of
+from torchcal.upskilling.experience import Clock, Range
+from torchcal.upskilling.inputs import Place, Summary, Transfer
+from torchcal.upskilling.memory import Memory
+from torchcal.upskilling.patterns import Patterns
+from torchcal.upskilling.settings import UpskillSettings
+from torchcal.upskilling.sparse_gp import SparseGP
+from torchcal.upskilling.verdict import Verdict
+
+KIND = "lsg"
+VERSION = 1
+MOST_VALUES = 2**29  # in one upskilled event, which takes 12 bytes for each
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """An event's fine `scores` and their `variances (times, components)`, and any `doubt`."""
+
+    scores: np.ndarray
+    variances: np.ndarray
+    doubt: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Upskiller:
+    """Predicts the fine model's flood event from the coarse model's (Fraehr et al. 2023)."""
+
+    settings: UpskillSettings
+    output: Output
+    _transfer: Transfer
+    _coarse_patterns: Patterns
+    _patterns: dict[str, Patterns]
+    _memory: Memory | None
+    _scaling: np.ndarray  # the inputs' centres and spreads, (2, inputs)
+    _gp: SparseGP
+    _verdict: Verdict
+    _clock: Clock
+    _range: Range
+    _training: dict[str, int]
+
+    @property
+    def support(self) -> Support:
+        """The fine cells."""
+        return self._transfer.fine.support
+
+    def upskill(
+        self, coarse: str | os.PathLike[str] | Field, *, variable: str | None = None
+    ) -> xr.Dataset:
+        """One event, from a file, a pattern with a file per snapshot, or a `Field`.
+
+        `mean`, `sd` and the `probability` of flooding are `(time, y, x)` or `(time, cell)`.
+        """
+        field = coarse if isinstance(coarse, Field) else read_event(coarse, variable)
+        times, support = times_of(field), self.support
+        if times.size * support.size > MOST_VALUES:
+            raise InputError(
+                f"{field.source} has {times.size} snapshots, but on {support.size} fine cells at "
+                f"most {MOST_VALUES // support.size} are upskilled at once. Give fewer snapshots."
+            )
+        forecast = self._forecast(self._depths(field), self._clock.elapsed(times, field.source))
+        if forecast.doubt:
+            warn(
+                f"{field.source} lies outside the training range: {forecast.doubt}. Errors may "
+                "exceed the sd, and cells that never flooded in training stay dry. Train with "
+                "an event like it."
+            )
+        results: dict[str, np.ndarray] = {}
+        for rows, maps in self._maps(forecast):
+            for name, values in maps.items():
+                if name not in results:
+                    results[name] = np.empty((times.size, support.size), dtype=np.float32)
+                results[name][rows] = values
+        depth = "depth" in self._patterns
+        quantity, units = (self.output.name, self.output.units) if depth else ("extent", "1")
+        about = {
+            "mean": (quantity, units),
+            "sd": (f"standard deviation of {quantity}", units),
+            "probability": ("probability of flooding", "1"),
+        }
+        variables = {}
+        for name, values in results.items():
+            values[:, self._transfer.fine.gaps] = np.nan
+            attrs = dict(zip(("long_name", "units"), filter(None, about[name]), strict=False))
+            variables[name] = (("time", *support.dims), values.reshape(-1, *support.shape), attrs)
+        notes = {"wet_depth": self._verdict.threshold, "outside_range": forecast.doubt or "no"}
+        return xr.Dataset(variables, times.coords() | support.coords(), notes)
+
+    def _depths(self, field: Field) -> np.ndarray:
+        place, given = self._transfer.coarse, field.support
+        bare = isinstance(given, Grid) and given.transform is None
+        if not (given.matches(place.support) or (bare and given.shape == place.support.shape)):
+            raise InputError(
+                f"{field.source} is a {given.describe()}, but the upskiller was trained on level "
+                f"'{place.name}', a {place.support.describe()}. Give a run of that coarse model."
+            )
+        field = converted(field, self.output.units or "m")
+        if field.name == "elevation":
+            if place.terrain is None:
+                raise InputError(f"{field.source} holds water elevations. Give the depth files.")
+            field = replace(field, values=np.fmax(field.flat - place.terrain, 0))
+        if self.output.fill is not None:
+            filled = np.where(np.isnan(field.values), self.output.fill, field.values)
+            field = replace(field, values=filled)
+        return depths_of(field, place.gaps)
+
+    def _forecast(self, depths: np.ndarray, clock: np.ndarray) -> Forecast:
+        summary = Summary.of(depths, self._coarse_patterns, self._transfer.coarse.support.areas)
+        if self._memory is None:
+            inputs = self._transfer.scores(depths, list(self._patterns.values()))
+        else:
+            inputs = self._memory.inputs(summary.scores, summary.volume, clock)
+        scores, variances = self._gp.predict((inputs - self._scaling[0]) / self._scaling[1])
+        return Forecast(scores, variances, self._range.doubt(summary, variances.sum(axis=1)))
+
+    def _maps(self, forecast: Forecast) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
+        """The results `(times, cells)`, a few snapshots at a time."""
+        cells = next(iter(self._patterns.values())).cells
+        for rows in blocks(len(forecast.scores), self.support.size):
+            maps = maps_of(self._patterns, forecast.scores[rows])
+            results = {}
+            for name, values in self._verdict(maps, forecast.variances[rows].sum(axis=1)).items():
+                results[name] = np.zeros((len(values), self.support.size), dtype=np.float32)
+                results[name][:, cells] = values
+            yield rows, results
+
+    def describe(self) -> str:
+        """A few lines on what was learned."""
+        coarse, fine = self._transfer.coarse, self._transfer.fine
+        counts = " and ".join(f"{len(each)} of {name}" for name, each in self._patterns.items())
+        return (
+            f"Upskiller '{self.settings.name}', from {self._training['events']} events with "
+            f"{self._training['snapshots']} snapshots\n"
+            f"  from level '{coarse.name}': {coarse.support.describe()}\n"
+            f"  to level '{fine.name}': {fine.support.describe()}\n"
+            f"  {len(next(iter(self._patterns.values())).cells)} cells flood; patterns: {counts}"
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the upskiller to a folder."""
+        state = {
+            "settings": self.settings.model_dump(),
+            "output": vars(self.output),
+            "coarse": self._transfer.coarse.state(),
+            "fine": self._transfer.fine.state(),
+            "coarse_patterns": self._coarse_patterns.state(),
+            "patterns": [[name, each.state()] for name, each in self._patterns.items()],
+            "memory": self._memory and vars(self._memory),
+            "scaling": self._scaling,
+            "gp": self._gp.state(),
+            "verdict": vars(self._verdict),
+            "clock": vars(self._clock),
+            "range": vars(self._range),
+            "training": self._training,
+        }
+        save_model(path, KIND, VERSION, state)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "Upskiller":
+        """Read an upskiller from the folder that `save` wrote."""
+
+        def build(state: Mapping[str, Any]) -> "Upskiller":
+            return cls(
+                UpskillSettings.check(state["settings"]),
+                Output(**state["output"]),
+                Transfer(Place.from_state(state["coarse"]), Place.from_state(state["fine"])),
+                Patterns.from_state(state["coarse_patterns"]),
+                {name: Patterns.from_state(each) for name, each in state["patterns"]},
+                state["memory"] and Memory(**state["memory"]),
+                state["scaling"],
+                SparseGP.from_state(state["gp"], resolve_device(device)),
+                Verdict(**state["verdict"]),
+                Clock(**state["clock"]),
+                Range(**state["range"]),
+                state["training"],
+            )
+
+        return load_model(path, KIND, VERSION, build)
+
+
+def maps_of(patterns: Mapping[str, Patterns], scores: np.ndarray) -> dict[str, np.ndarray]:
+    """Each target's maps `(times, wet cells)` from the scores of all targets side by side."""
+    parts = np.split(scores, np.cumsum([len(each) for each in patterns.values()])[:-1], axis=1)
+    return {name: patterns[name].maps(part) for name, part in zip(patterns, parts, strict=True)}

@@ -1,0 +1,88 @@
+"""How well one predicted flood event matches the fine model's (Fraehr et al. 2023).
+
+Every score weighs a cell by its area. One that is undefined is NaN.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchcal.core.scores import correctness, fit
+
+_PEAK_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """What is kept of an event: flooded `area (times,)`, the cells `flooded (cells,)` at any time,
+    and the `errors (cells,)`, each cell's RMSE through time, where there are depths to compare.
+    """
+
+    area: np.ndarray
+    flooded: np.ndarray
+    errors: np.ndarray | None
+
+
+class Tally:
+    """Builds a `Course` from a few snapshots at a time."""
+
+    def __init__(self, areas: np.ndarray) -> None:
+        self._areas = areas
+        self._area: list[np.ndarray] = []
+        self._flooded = np.zeros(len(areas), dtype=bool)
+        self._squares: np.ndarray | None = None
+
+    def add(self, wet: np.ndarray, errors: np.ndarray | None = None) -> None:
+        """Take in which cells are wet and the errors of depth, both `(times, cells)`."""
+        self._area.append(wet @ self._areas)
+        self._flooded |= wet.any(axis=0)
+        if errors is not None:
+            squares = np.square(errors).sum(axis=0, dtype=float)
+            self._squares = squares if self._squares is None else self._squares + squares
+
+    def course(self) -> Course:
+        area = np.concatenate(self._area)
+        if self._squares is None:
+            return Course(area, self._flooded, None)
+        return Course(area, self._flooded, np.sqrt(self._squares / len(area)).astype(np.float32))
+
+
+def event_scores(
+    predicted: Course, truth: Course, clock: np.ndarray, areas: np.ndarray, wet: np.ndarray
+) -> dict[str, float]:
+    """The scores of one event with elapsed times `clock (times,)`.
+
+    `rmse` averages the cells' errors over the `wet (cells,)` mask, the cells that any event floods,
+    and `rmse_flooded` over those that this event floods.
+    """
+
+    def mean_error(cells: np.ndarray) -> float:
+        if predicted.errors is None:
+            return math.nan
+        return _ratio(predicted.errors[cells] @ areas[cells], areas[cells].sum())
+
+    ours, theirs = _peak_period(predicted.area), _peak_period(truth.area)
+    peak = truth.area[theirs].mean()
+    return {
+        "rmse": mean_error(wet),
+        "rmse_flooded": mean_error(truth.flooded),
+        "csi": fit(predicted.flooded, truth.flooded, areas=areas),
+        "pod": correctness(predicted.flooded, truth.flooded, areas=areas),
+        "rfa": 1 - correctness(truth.flooded, predicted.flooded, areas=areas),
+        "rel_rmse": _ratio(np.sqrt(np.mean((predicted.area - truth.area) ** 2)), truth.area.mean()),
+        "rel_peak_value_error": _ratio(predicted.area[ours].mean() - peak, peak),
+        "rel_peak_time_error": _ratio(
+            clock[ours].mean() - clock[theirs].mean(), np.ptp(clock[theirs])
+        ),
+    }
+
+
+def _peak_period(area: np.ndarray) -> np.ndarray:
+    """The 5% of snapshots with the largest area: two or more, and any that tie with them."""
+    count = min(max(math.ceil(_PEAK_SHARE * len(area)), 2), len(area))
+    return area >= np.sort(area)[-count] * (1 - 1e-12)
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return float(top / bottom) if bottom else math.nan
