@@ -1,6 +1,5 @@
 """What a posterior means on the map: its draws carried through an emulator, and summarised."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,19 +7,24 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+import pydantic
 import xarray as xr
 import yaml
-from pydantic import Field, NonNegativeFloat, field_validator
 
+from torchcal.calibration.comparison import Comparison, compare
 from torchcal.core.errors import InputError, choices, listing, warn
+from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.progress import task
 from torchcal.core.settings import Settings
-from torchcal.core.study import Level, Output
+from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Support
 from torchcal.formats.atomic import result_folder
-from torchcal.formats.presets import CONFIGS
+from torchcal.formats.observations import read_observations
+from torchcal.formats.presets import CONFIGS, Choice
+from torchcal.formats.study_schema import read_study_file
 from torchcal.formats.tables import write_table
+from torchcal.formats.text import FilePath
 
 if TYPE_CHECKING:
     from torchcal.calibration.posterior import Posterior
@@ -33,13 +37,13 @@ _BLOCK_VALUES = 2**22
 class ProjectionSettings(Settings):
     """The keys of `configs/project.yaml` that shape a projection."""
 
-    draws: int = Field(ge=20, le=100_000)
-    thinned: int = Field(ge=1, le=100_000)
-    exceed: tuple[float, ...] = Field(max_length=50)
+    draws: int = pydantic.Field(ge=20, le=100_000)
+    thinned: int = pydantic.Field(ge=1, le=100_000)
+    exceed: tuple[float, ...] = pydantic.Field(max_length=50)
     fixed: dict[str, float] | None
-    wet_depth: NonNegativeFloat
+    wet_depth: float = pydantic.Field(ge=0)
 
-    @field_validator("exceed", mode="before")
+    @pydantic.field_validator("exceed", mode="before")
     @classmethod
     def _listed(cls, value: Any) -> Any:
         return () if value is None else value if np.ndim(value) else (value,)
@@ -65,7 +69,20 @@ class Projection:
     output: Output
     terrain: np.ndarray | None
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def score(
+        self, observation: Any, *, wet_depth: float | None = None, **keys: Any
+    ) -> list[Comparison]:
+        """Compare the mean with each observation, given as for `calibrate`."""
+        options = ProjectionSettings.of({} if wet_depth is None else {"wet_depth": wet_depth})
+        seen = read_observations(
+            observation, self.support, self.output, terrain=self.terrain, **keys
+        )
+        mean = Field(
+            self.maps["mean"].values, self.support, name=self.output.name, terrain=self.terrain
+        )
+        return [compare(mean, each, options.wet_depth) for each in seen]
+
+    def save(self, path: FilePath) -> None:
         """Write `projection.nc`, `draws.csv` and, for a grid, a GeoTIFF of each map."""
         from torchcal.formats.netcdf import write_netcdf
 
@@ -104,11 +121,9 @@ def project(
     """
     options = ProjectionSettings.of(settings)
     space, support = emulator.space, emulator.support
-    table = settings_table(posterior, space, options.draws, options.fixed, "the emulator")
-    thinned = settings_table(posterior, space, options.thinned, options.fixed, "the emulator")
-    unused = [name for name in posterior.space.names if not _spelled(name, space.names)]
-    if unused:
-        warn(f"The emulator does not take {listing(unused)}, so the maps ignore that uncertainty.")
+    table = _settings(posterior, space, options.draws, options.fixed, "the emulator")
+    thinned = _settings(posterior, space, options.thinned, options.fixed, "the emulator")
+    _warn_unused(posterior, space, "the emulator")
     matrix = space.matrix(table)
     maps = _summarise(
         lambda cells: emulator.sample(matrix, seed=seed, cells=cells),
@@ -121,19 +136,44 @@ def project(
     return Projection(maps, thinned, support, emulator.output, emulator.terrain)
 
 
-def project_runs(level: Level, output: Output, exceed: Sequence[float]) -> Projection:
-    """The same maps from simulator runs that were made at posterior draws."""
-    runs = level.matrix()
-    maps = _summarise(lambda cells: runs[:, cells], len(runs), level.support, output, exceed)
+def project_simulator(
+    study: FilePath,
+    posterior: "Posterior",
+    folder: FilePath,
+    *,
+    discharge: float | None = None,
+    runner: Choice = "local",
+    **settings: Any,
+) -> Projection:
+    """The same maps from the study's finest simulator, run at the `thinned` draws.
+
+    The runs are kept in `folder`, so the same call resumes. `discharge` replaces the inflow.
+    """
+    from torchcal.simulation.ensemble import run_settings
+
+    options, file = ProjectionSettings.of(settings), read_study_file(study)
+    table = _settings(posterior, file.space, options.thinned, options.fixed, str(file.path))
+    _warn_unused(posterior, file.space, str(file.path))
+    level = run_settings(study, table, folder, discharge=discharge, runner=runner)
+    runs, output = level.matrix(), file.output.output()
+    maps = _summarise(
+        lambda cells: runs[:, cells], len(runs), level.support, output, options.exceed
+    )
     maps.attrs["source"] = "simulator"
     return Projection(maps, level.design, level.support, output, level.terrain)
+
+
+def _warn_unused(posterior: "Posterior", space: ParameterSpace, owner: str) -> None:
+    unused = [name for name in posterior.space.names if not _spelled(name, space.names)]
+    if unused:
+        warn(f"{listing(unused)} cannot be given to {owner}, so the maps leave that out.")
 
 
 def _spelled(name: str, names: Sequence[str]) -> str | None:
     return next((each for each in names if each.casefold() == name.casefold()), None)
 
 
-def settings_table(
+def _settings(
     posterior: "Posterior",
     space: ParameterSpace,
     count: int,

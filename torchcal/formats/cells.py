@@ -11,7 +11,7 @@ from torchcal.core.errors import InputError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"})
 
-_PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
+_PLAIN = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
 _COMMA = re.compile(r"[-+]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED_BY_COMMAS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?")
@@ -37,6 +37,8 @@ def is_number(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Whether the cell looks like a date."""
+    if len(cell) > 50:
+        return False
     return bool(_YEAR_FIRST.match(cell) and cell.count(".") != 1) or bool(
         _YEAR_LAST.match(cell) or _MONTH.fullmatch(cell) or re.match(r"\d{4}-\d\d-\d\d", cell)
     )

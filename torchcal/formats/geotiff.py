@@ -14,7 +14,15 @@ from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis
 from torchcal.formats.ascii_grid import sidecar_crs
 from torchcal.formats.atomic import atomic_file
-from torchcal.formats.text import FilePath, check_size, damaged, is_gzip, read_bytes
+from torchcal.formats.text import (
+    TIFF_MARKS,
+    FilePath,
+    check_size,
+    damaged,
+    is_gzip,
+    read_bytes,
+    read_head,
+)
 
 
 def read_geotiff(path: FilePath, variable: str | None = None, *, gaps: bool = False) -> Field:
@@ -22,6 +30,9 @@ def read_geotiff(path: FilePath, variable: str | None = None, *, gaps: bool = Fa
 
     With `gaps`, NaN is no data even if the file declares another value.
     """
+    for mask in (Path(f"{path}.msk"), Path(f"{path}.MSK")):  # GDAL opens these with any driver
+        if mask.is_file() and not read_head(mask, 4).startswith(TIFF_MARKS):
+            raise InputError(f"{mask} is not a TIFF mask. Remove it.")
     try:
         with ExitStack() as stack:
             quiet = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)

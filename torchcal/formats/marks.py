@@ -214,7 +214,7 @@ def _errors(
         name for name in columns if is_error_column(name) and not horizontal & set(words(name))
     ]
     if reading.own.sd is not None or not found:
-        return reading.key("sd")  # type: ignore[no-any-return]
+        return reading.key("sd")
     if len(found) > 1:
         raise InputError(
             f"{reading.source} has several columns of errors: {listing(found)}. Keep one, or give "

@@ -124,7 +124,7 @@ def write_netcdf_runs(path: FilePath, blocks: Iterable[xr.Dataset], support: Sup
                 start = len(file.dimensions["run"])
                 for name, variable in _with_legal_names(block).variables.items():
                     if "run" in variable.dims:
-                        file[name][start : start + len(variable)] = variable.values
+                        file.variables[str(name)][start : start + len(variable)] = variable.values
 
 
 def _with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
@@ -145,8 +145,9 @@ def _write(path: Path, dataset: xr.Dataset, support: Support | None, growing: li
     )
     if support is not None:
         dataset = _georeferenced(dataset, support)
-    for each in (dataset, *dataset.variables.values()):
-        each.attrs = {key: value for key, value in each.attrs.items() if value is not None}
+    for attrs in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
+        for key in [key for key, value in attrs.items() if value is None]:
+            del attrs[key]
     for name, variable in dataset.variables.items():
         if variable.ndim and variable.dtype.kind == "f":
             packed = name in dataset.data_vars
@@ -170,5 +171,5 @@ def _georeferenced(dataset: xr.Dataset, support: Support) -> xr.Dataset:
         return dataset
     for array in dataset.data_vars.values():
         if set(support.dims) <= set(array.dims):
-            array.encoding["grid_mapping"] = "spatial_ref"
+            array.attrs["grid_mapping"] = "spatial_ref"
     return dataset.assign_coords(spatial_ref=((), np.int32(0), mapping))

@@ -23,9 +23,9 @@ class ObservationKeys(Settings):
     quantity: Literal["depth", "elevation"] | None = None
     units: str | None = None
     crs: str | None = None
-    sd: float | None = Field(None, gt=0)
-    error_rate: float | None = Field(None, gt=0, lt=0.5)
-    threshold: float | None = Field(None, ge=0)
+    sd: float | None = Field(default=None, gt=0)
+    error_rate: float | None = Field(default=None, gt=0, lt=0.5)
+    threshold: float | None = Field(default=None, ge=0)
     variable: str | None = None
     date_format: str | None = None
 
@@ -74,4 +74,7 @@ class Reading:
                 f"{self.source} is in {units}, but the study does not state its output's units. "
                 "Add 'units' to the study's output, and train again."
             )
-        return factor(units, target, self.source)
+        scale = factor(units, target, self.source)
+        if scale != 1:
+            self.note(f"converted from {units} to {target}.")
+        return scale

@@ -106,13 +106,15 @@ def _read(item: Any, reading: Reading, support: Support, terrain: np.ndarray | N
     mapped = isinstance(support, Grid | Mesh)
     timed = bool(time_columns(loaded)) if isinstance(loaded, Sheet) else False
     if isinstance(loaded, Sheet):
+        if str(reading.shared.variable).casefold() not in map(str.casefold, loaded.header or []):
+            reading = replace(reading, shared=reading.shared.model_copy(update={"variable": None}))
         if reading.own.kind == "marks" and not mapped:
             raise _wrong_kind(reading, "marks", support)
         if mapped and (loaded.header is not None or reading.own.kind == "marks"):
             if reading.own.kind not in (None, "marks") or (timed and not has_positions(loaded)):
                 raise _wrong_kind(reading, reading.own.kind or "a series", support)
             return _checked(read_marks(loaded, reading, support, crs), support, terrain)
-        if has_positions(loaded) and not timed:
+        if has_positions(loaded) and not timed and reading.own.kind is None:
             raise _wrong_kind(reading, "marks", support)
         loaded = read_series(
             loaded, reading.key("variable"), reading.key("date_format"), reading.output.name
@@ -154,7 +156,7 @@ def _load(item: Any, reading: Reading, support: Support) -> tuple[Field | Sheet,
 
         return labelled_field(item, source), None
     try:
-        values = np.ma.filled(np.ma.asarray(item, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(item, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{source} is no file, number or array. Give one of these.") from None
     return array_field(values, source), None
@@ -214,8 +216,8 @@ def _map(
     seen = np.unique(field.values[~np.isnan(field.values)])
     classes = 0 < len(seen) <= 4 and not (seen % 1).any()
     kind = reading.own.kind or ("extent" if is_wet_dry(seen) else None if classes else "map")
-    kind = kind or {"map": "map", "extent": "extent"}.get(reading.shared.kind or "")
-    if kind is None:
+    kind = kind or reading.shared.kind
+    if kind not in ("map", "extent"):
         raise InputError(
             f"{reading.source} holds only the values {listing(f'{v:g}' for v in seen)}, so it may "
             "be a wet/dry image or a map of values. Say which with kind=extent or kind=map."
@@ -224,6 +226,11 @@ def _map(
         if len(seen) == 2 and seen[0] == 0 and seen[1] != 1:
             reading.note(f"{seen[1]:g} is taken as wet and 0 as dry.")
             field = replace(field, values=field.values / seen[1])
+        if len(seen) == 1 and seen[0] == 1:
+            warn(
+                f"{reading.source} has no dry pixel, so it cannot show that a flood is too large. "
+                "If its nodata value marks dry land, set those pixels to 0."
+            )
         return Extent(field, reading.key("error_rate"), reading.key("threshold") or 0.0)
     field = _scaled(field, reading)
     stated = "elevation" if is_elevation(field.name) else None

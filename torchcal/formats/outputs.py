@@ -14,7 +14,7 @@ from torchcal.formats import ascii_grid
 from torchcal.formats.arrays import read_array, zip_members
 from torchcal.formats.series import read_series
 from torchcal.formats.tables import read_sheet
-from torchcal.formats.text import FilePath, check_size, is_gzip, read_head
+from torchcal.formats.text import TIFF_MARKS, FilePath, check_size, is_gzip, read_head
 from torchcal.formats.units import converted, si_unit
 
 _SIDECARS = (".prj", ".aux.xml", ".tfw", ".ovr")
@@ -68,7 +68,7 @@ def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = 
 def file_kind(path: FilePath) -> str:
     """The name of a file's format; `table` for any other text, and for workbooks."""
     head = read_head(path)
-    if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+    if head.startswith(TIFF_MARKS):
         return "GeoTIFF"
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         from torchcal.formats.hecras import is_hecras
@@ -162,11 +162,12 @@ def snapshot_numbers(files: list[Path], pattern: FilePath) -> np.ndarray:
             f"{pattern} matches files that are not one numbered series: "
             f"{listing([file.name for file in files], 4)}. Narrow the pattern."
         )
-    if len(varying) != 1 or max(columns[varying[0]]) >= 19_000_000:  # type: ignore[operator]
+    if len(varying) != 1 or int(parts[-1][varying[0]]) >= 19_000_000:
         return np.arange(len(files))  # several counters, or dates
     numbers = np.array([each[varying[0]] for each in parts], dtype=int)
     steps = np.diff(numbers)
-    for index in np.flatnonzero(steps >= 2 * np.sort(steps)[(len(steps) - 1) // 2])[:1]:
+    regular = (steps == steps.min()).mean() >= 0.5
+    for index in np.flatnonzero(regular & (steps >= 2 * steps.min()))[:1]:
         raise InputError(
             f"{pattern} lacks snapshot {numbers[index] + steps.min()}, between "
             f"{files[index].name} and {files[index + 1].name}. Restore it, or run the event again."

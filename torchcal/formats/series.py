@@ -149,7 +149,7 @@ def read_rows(sheet: Sheet, labels: tuple[str, ...] = ()) -> Rows:
     names = header or [f"column {index + 1}" for index in range(cells.shape[1])]
     values, wrong = (each.reshape(cells.shape) for each in to_numbers(cells.ravel()))
     known = {label.casefold() for label in labels} | _LABEL_WORDS | {""}
-    tags = wrong.all(axis=0) | [name.casefold() in known for name in names]
+    tags = np.array([name.casefold() in known for name in names]) | wrong.all(axis=0)
     for column in np.flatnonzero(wrong.any(axis=0) & ~tags)[:1]:
         column_numbers(pd.Series(cells[:, column], lines, name=names[column]), sheet.source)
     if tags.all():

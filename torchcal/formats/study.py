@@ -3,40 +3,40 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from torchcal.core.crs import crs_name, same_crs
 from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.progress import task
 from torchcal.core.study import Level, Study
-from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
+from torchcal.core.supports import Support
 from torchcal.formats.ledger import run_problem
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
 from torchcal.formats.patterns import Design, read_design
+from torchcal.formats.placement import Placer
 from torchcal.formats.stacked import Stack, label_keys, read_stack
 from torchcal.formats.study_schema import LevelEntry, StudyFile, read_study_file
 from torchcal.formats.text import FilePath
-from torchcal.formats.units import converted, is_elevation
 
 _log = logging.getLogger(__name__)
-_NODATA_BELOW = -998  # -999 and -9999 where the output cannot be negative
 
 Reader = Callable[[int], Field]
 Problems = dict[int, str]
 
 
 def read_study(
-    path: FilePath, *, levels: Sequence[str] | str | None = None, skip_failed: bool = False
+    path: FilePath | StudyFile,
+    *,
+    levels: Sequence[str] | str | None = None,
+    skip_failed: bool = False,
 ) -> Study:
     """Read a study file and its design tables, and check that every run is there.
 
     Only the named `levels` are touched. `skip_failed` reads every run once, and leaves out the
     missing and broken ones with a warning that names them.
     """
-    study = read_study_file(path)
+    study = path if isinstance(path, StudyFile) else read_study_file(path)
     entries = study.select(levels)
     designs = [read_design(study, entry) for entry in entries]
     sources = [_runs(study, *each) for each in zip(entries, designs, strict=True)]
@@ -118,7 +118,7 @@ def _level(
     problems: Problems,
     skip_failed: bool,
 ) -> Level:
-    placer = _Placer(study, entry)
+    placer = Placer(study, entry)
     if skip_failed:
         problems = problems | _broken(lambda row: placer(raw(row)), design, problems, placer)
     kept = [row for row in range(len(design.table)) if row not in problems]
@@ -149,7 +149,7 @@ def _level(
     )
 
 
-def _broken(read: Reader, design: Design, known: Problems, placer: "_Placer") -> Problems:
+def _broken(read: Reader, design: Design, known: Problems, placer: Placer) -> Problems:
     """The runs that cannot be read, or whose cells or gaps differ from those of most runs."""
     problems: Problems = {}
     supports: list[Support] = []
@@ -183,96 +183,3 @@ def _broken(read: Reader, design: Design, known: Problems, placer: "_Placer") ->
         if form != usual:
             problems[row] = f"{sources[row]} has other cells, or other gaps, than most runs"
     return problems
-
-
-class _Placer:
-    """Gives a run what its file leaves out and the study states: place, CRS, times and units."""
-
-    def __init__(self, study: StudyFile, entry: LevelEntry) -> None:
-        self.study, self.entry = study, entry
-        self.note = ""
-        self.terrain: Field | None = None
-        if entry.terrain is not None:
-            terrain = read_as_stored(study.resolve(entry.terrain), gaps=True)
-            terrain = converted(terrain, study.output.units)
-            self.terrain = replace(terrain, support=_with_crs(terrain, study.crs, str(study.path)))
-
-    def __call__(self, field: Field) -> Field:
-        output = self.study.output
-        field = self._on_terrain(self._timed(converted(field, output.units)))
-        field = replace(field, support=_with_crs(field, self.study.crs, str(self.study.path)))
-        if field.name == "elevation" and not is_elevation(output.name) and not output.variable:
-            field = self._depth(field)
-        elif field.name == "elevation" and field.terrain is not None:  # dry cells have no data
-            field = replace(
-                field, values=np.where(np.isnan(field.values), field.terrain, field.values)
-            )
-        if output.lower is not None and output.lower >= 0 and (field.values < _NODATA_BELOW).any():
-            raise InputError(
-                f"{field.source} holds {np.nanmin(field.values):g}, far below the output's lower "
-                "bound. If that marks missing data, declare it as the file's nodata value."
-            )
-        return field
-
-    def _timed(self, field: Field) -> Field:
-        if field.times is not None and self.entry.time_step is not None:
-            return replace(
-                field, times=TimeAxis(np.arange(field.times.size) * self.entry.time_step)
-            )
-        if isinstance(field.support, TimeAxis) and not field.support.dated:
-            return replace(
-                field, support=self.study.output.times(field.support.size) or field.support
-            )
-        return field
-
-    def _on_terrain(self, field: Field) -> Field:
-        if self.terrain is None:
-            return field
-        ground, support = self.terrain.support, field.support
-        bare = isinstance(support, Grid) and support.transform is None
-        if isinstance(support, TimeAxis) or (bare and support.shape == ground.shape):
-            support = ground if support.size == ground.size else support
-        else:
-            support = _with_crs(field, ground.crs, self.terrain.source)
-        heights = self.terrain.values
-        if isinstance(support, Mesh) and isinstance(ground, Grid):
-            from torchcal.core.resampling import Resampler
-
-            heights = Resampler(ground, support, names=(self.terrain.source, field.source))(
-                self.terrain.flat
-            )
-        elif not support.matches(ground) and not (_bare(ground) and ground.size == support.size):
-            raise InputError(
-                f"{field.source} is a {support.describe()}, but the terrain of level "
-                f"'{self.entry.name}', {self.terrain.source}, is a {ground.describe()}. Give the "
-                "terrain that the runs used, and every run of a level the same cells."
-            )
-        return replace(field, support=support, terrain=heights.reshape(support.shape))
-
-    def _depth(self, field: Field) -> Field:
-        if field.terrain is None:
-            raise InputError(
-                f"{field.source} holds water elevations, but the output is "
-                f"'{self.study.output.name}'. Use the depth files (.max, .wd), give the level's "
-                "terrain, or name the output 'elevation'."
-            )
-        self.note = (
-            f"Level '{self.entry.name}' holds water elevations; depths are taken from its terrain."
-        )
-        return replace(field, values=np.fmax(field.values - field.terrain, 0), name=None)
-
-
-def _bare(support: Support) -> bool:
-    return isinstance(support, TimeAxis) or (isinstance(support, Grid) and not support.transform)
-
-
-def _with_crs(field: Field, crs: str | None, origin: str) -> Support:
-    support = field.support
-    if not same_crs(support.crs, crs):
-        raise InputError(
-            f"{field.source} is in {crs_name(support.crs)}, but {origin} is in {crs_name(crs)}. "
-            "Reproject one so that both share a CRS."
-        )
-    if support.crs is None and isinstance(support, Grid | Mesh) and not _bare(support):
-        return replace(support, crs=crs)
-    return support

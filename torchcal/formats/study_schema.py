@@ -90,8 +90,8 @@ class OutputEntry(_Entry):
     transform: Literal["log"] | None = None
     fill: float | None = None
     variable: str | None = None
-    start: float | datetime.datetime | None = Field(None, union_mode="left_to_right")
-    step: float | str | None = Field(None, union_mode="left_to_right")
+    start: float | datetime.datetime | None = Field(default=None, union_mode="left_to_right")
+    step: float | str | None = Field(default=None, union_mode="left_to_right")
 
     @field_validator("transform", mode="before")
     @classmethod
@@ -128,16 +128,16 @@ class LevelEntry(_Entry):
     design: str = Field(min_length=1)
     outputs: str = Field(min_length=1)
     terrain: str | None = None
-    runs: int | None = Field(None, gt=0)
-    cost: float | None = Field(None, gt=0)
-    time_step: float | None = Field(None, gt=0)
+    runs: int | None = Field(default=None, gt=0)
+    cost: float | None = Field(default=None, gt=0)
+    time_step: float | None = Field(default=None, gt=0)
     simulator: dict[str, Any] | None = None
 
 
 class StudyFile(_Entry):
     """A study file's contents."""
 
-    version: int = Field(VERSION, ge=1)
+    version: int = Field(default=VERSION, ge=1)
     parameters: dict[str, ParameterEntry] = Field(default_factory=dict)
     mixture: list[str] = Field(default_factory=list)
     output: OutputEntry = OutputEntry()
@@ -231,11 +231,19 @@ class _Loader(yaml.SafeLoader):
         }
 
 
+# YAML 1.1 takes 1e-3 for text.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+(\.\d*)?[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
 def _load(path: FilePath) -> Any:
     text = _DECIMAL_COMMA.sub(r"\1.", read_text(path, 2**20)).replace("\xa0", " ")
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(2), text).replace("\t", " ")
     # A pattern that starts with a brace is not a YAML mapping.
-    text = re.sub(r"(?im)^([\s-]*outputs: +)(\{[^\n#']*?) *(?=$| #)", r"\1'\2'", text)
+    text = re.sub(
+        r"(?im)^([\s-]*outputs: +)(\{\w[\w ]*(?::\S+?)?\}[^\n#']*?) *(?=$| #)", r"\1'\2'", text
+    )
     try:
         loader = _Loader(text)
         root = loader.get_single_node()

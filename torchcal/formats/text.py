@@ -15,6 +15,7 @@ FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 2**31
 MAX_VALUES = 2**28
+TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 _log = logging.getLogger(__name__)
 _MARKS = (

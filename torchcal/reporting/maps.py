@@ -1,6 +1,7 @@
 """Drawing values on any support, without pyplot."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -97,7 +98,7 @@ def _limits(values: np.ndarray, diverging: bool) -> tuple[float, float]:
 
 
 def _draw_map(ax: Axes, support: Grid | Mesh, values: np.ndarray, scale: ScalarMappable) -> None:
-    style = {"cmap": scale.cmap, "norm": scale.norm}
+    style: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm}
     if isinstance(support, Grid):
         rows, columns = support.shape
         image = ax.imshow(

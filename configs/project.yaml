@@ -1,0 +1,24 @@
+defaults:
+  - common
+  - runner: local
+  - _self_
+
+posterior: ???  # the folder that 'torchcal calibrate' wrote
+emulator: null  # of the calibrated event, or of another with the same parameters
+draws: 1000  # posterior draws behind the emulator's maps
+thinned: 100  # rows of draws.csv, and runs of the simulator
+exceed: [0.1, 0.5, 1.0]  # map the probability of exceeding each of these, in the output's units
+fixed: null  # values that are not taken from the posterior, such as fixed={inflow:12000}
+simulate: false  # run the simulator of study= at the thinned draws, in place of an emulator
+study: null  # with simulate: the study whose last level declares the simulator
+discharge: null  # with simulate: another inflow, in m3/s
+observation: null  # a file, or a list of files, to score the mean against
+wet_depth: 0.03  # fit and correctness count a cell as flooded above this depth
+kind: null  # map, extent, marks or series; recognised from the file by default
+quantity: null  # depth or elevation
+units: null  # of the observation, such as ft
+crs: null  # of the observation, such as EPSG:4326
+threshold: null  # the depth above which an extent image shows water
+variable: null  # the observation's NetCDF variable, band or column
+date_format: null  # for dates such as 01/02/2011: '%d/%m/%Y'
+out: outputs/projection

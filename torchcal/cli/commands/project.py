@@ -1,0 +1,77 @@
+"""`torchcal project`."""
+
+import json
+from typing import Any
+
+from torchcal.calibration.projection import (
+    Projection,
+    ProjectionSettings,
+    project,
+    project_simulator,
+)
+from torchcal.cli import terminal
+from torchcal.cli.main import Destination
+from torchcal.core.errors import InputError
+from torchcal.formats.observation_keys import ObservationKeys
+
+_METRICS_VERSION = 1
+
+
+def run(config: dict[str, Any], out: Destination) -> None:
+    """Write a posterior's maps, its thinned draws, their scores and a report."""
+    projection = _projection(config, out)
+    comparisons = []
+    if config["observation"] is not None:
+        keys = {key: config.get(key) for key in ObservationKeys.model_fields}
+        comparisons = projection.score(config["observation"], wet_depth=config["wet_depth"], **keys)
+    projection.save(out.staging)
+
+    from torchcal.reporting.projection import score_rows, write_projection_report
+
+    metrics = {
+        "version": _METRICS_VERSION,
+        **projection.maps.attrs,
+        "observations": [each.scores for each in comparisons],
+    }
+    plain = json.loads(json.dumps(metrics), parse_constant=lambda undefined: None)
+    (out.staging / "metrics.json").write_text(json.dumps(plain, indent=1), encoding="utf-8")
+    write_projection_report(out.staging / "report.html", projection, comparisons)
+    for comparison in comparisons:
+        terminal.say(f"The mean against {comparison.observation.source}:")
+        terminal.table(("score", "value"), score_rows(comparison))
+
+
+def _projection(config: dict[str, Any], out: Destination) -> Projection:
+    settings = {key: config[key] for key in ProjectionSettings.model_fields}
+    ProjectionSettings.check(settings)
+    if not isinstance(config["simulate"], bool):
+        raise InputError("simulate must be true or false.")
+    if config["simulate"] and config["study"] is None:
+        raise InputError("simulate=true needs the simulator's study. Add study=FILE.")
+    if not config["simulate"]:
+        for key in ("study", "discharge"):
+            if config[key] is not None:
+                raise InputError(
+                    f"{key}= is for running the simulator. Add simulate=true, or remove it and "
+                    "give the emulator of the event to project."
+                )
+        if config["emulator"] is None:
+            raise InputError(
+                "'emulator' is not set. Add emulator=DIR, or study=FILE simulate=true."
+            )
+    if not isinstance(config["discharge"], int | float | None):
+        raise InputError(f"discharge={config['discharge']} is not a number. Give m3/s.")
+
+    from torchcal.calibration.posterior import Posterior
+
+    posterior = Posterior.load(config["posterior"])
+    if config["simulate"]:
+        event = {key: config[key] for key in ("discharge", "runner")}
+        return project_simulator(
+            config["study"], posterior, out.final / "runs", **event, **settings
+        )
+
+    from torchcal.emulation.emulator import Emulator
+
+    emulator = Emulator.load(config["emulator"], device=config["device"])
+    return project(emulator, posterior, seed=config["seed"], **settings)
