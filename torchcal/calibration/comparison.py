@@ -57,12 +57,23 @@ def compare(prediction: Field, observation: Observation, wet_depth: float) -> Co
         result["residuals"] = scores.residual_summary(predicted, observed)
     if kind == "series":
         result["nash_sutcliffe"] = scores.nash_sutcliffe(predicted, observed)
+        result |= _monthly(own, predicted, observed)
     elif kind != "number" and not is_elevation(prediction.name):
         for share_of in (scores.fit, scores.correctness):
             result[share_of.__name__] = share_of(
                 predicted, observed, threshold=wet_depth, areas=areas
             )
     return Comparison(observation, predicted, observed, result)
+
+
+def _monthly(times: Support, predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:
+    """The efficiency of calendar months' means, if a dated series covers three or more."""
+    if not (isinstance(times, TimeAxis) and times.dated):
+        return {}
+    both = ~np.isnan(predicted - observed)
+    months, month = np.unique(times.times[both].astype("datetime64[M]"), return_inverse=True)
+    means = [np.bincount(month, each[both]) / np.bincount(month) for each in (predicted, observed)]
+    return {"nash_sutcliffe_monthly": scores.nash_sutcliffe(*means)} if len(months) > 2 else {}
 
 
 def _interpolated(support: Support, values: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from torchcal.core.parameters import ParameterSpace
 from torchcal.core.progress import task
 from torchcal.core.settings import Settings
 from torchcal.core.study import Output
-from torchcal.core.supports import Grid, Support
+from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.formats.atomic import result_folder
 from torchcal.formats.observations import read_observations
 from torchcal.formats.presets import CONFIGS, Choice
@@ -83,18 +83,20 @@ class Projection:
         return [compare(mean, each, options.wet_depth) for each in seen]
 
     def save(self, path: FilePath) -> None:
-        """Write `projection.nc`, `draws.csv` and, for a grid, a GeoTIFF of each map."""
+        """Write `projection.nc`, `draws.csv` and, for a grid or mesh, a GeoTIFF of each map."""
         from torchcal.formats.netcdf import write_netcdf
 
         with result_folder(path) as folder:
             write_netcdf(folder / "projection.nc", self.maps, self.support)
             write_table(self.draws, folder / "draws.csv")
-            if isinstance(self.support, Grid):
+            if isinstance(self.support, Grid | Mesh):
                 self._write_geotiffs(folder, self.support)
 
-    def _write_geotiffs(self, folder: Path, grid: Grid) -> None:
+    def _write_geotiffs(self, folder: Path, support: Grid | Mesh) -> None:
         from torchcal.formats.geotiff import write_geotiff
+        from torchcal.formats.rasterising import painted, raster_of
 
+        grid, cells = raster_of(support)
         if grid.crs is None:
             warn(
                 "The study states no CRS, so a GIS cannot place the GeoTIFFs by itself. Add 'crs' "
@@ -108,7 +110,8 @@ class Projection:
             )
         for name, layer in layers.items():
             label, units = layer.attrs["long_name"], layer.attrs.get("units")
-            write_geotiff(folder / f"{name}.tif", layer.values, grid, name=label, units=units)
+            values = painted(layer.values, cells)
+            write_geotiff(folder / f"{name}.tif", values, grid, name=label, units=units)
 
 
 def project(

@@ -2,7 +2,6 @@
 
 import io
 import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ def zip_members(path: FilePath) -> list[str]:
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
-    except zipfile.BadZipFile as error:
+    except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
         raise damaged(path, error) from None
     if sum(member.file_size for member in members) > MAX_BYTES:
         raise InputError(f"{path} unpacks to more than the limit of 2 GB. Split it up.")
@@ -35,8 +34,8 @@ def read_array(path: FilePath, variable: str | None = None) -> np.ndarray:
                 array = archive[_member(archive.files, variable, path)]
     except InputError:
         raise
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        if "object" in str(error).lower():
+    except Exception as error:  # NumPy passes on whatever its header parser and zipfile raise
+        if "object" in str(error).lower() and isinstance(error, ValueError):
             raise InputError(
                 f"{path} holds pickled objects, which are never loaded. Save an array of numbers."
             ) from None

@@ -1,9 +1,10 @@
-"""The report of a projection."""
+"""The reports of a projection and of a prediction."""
 
 import os
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -12,6 +13,7 @@ from torchcal.calibration.comparison import Comparison
 from torchcal.calibration.projection import Projection
 from torchcal.core.crs import reproject
 from torchcal.core.observations import Extent, Marks
+from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.reporting.maps import draw, literal, panels
 from torchcal.reporting.page import Page
@@ -60,13 +62,34 @@ def write_projection_report(
     page.write(path)
 
 
-def _label(projection: Projection) -> str:
-    output = projection.output
+def write_prediction_report(
+    path: str | os.PathLike[str], prediction: xr.Dataset, support: Support, output: Output
+) -> None:
+    """Write one page that shows each run of a prediction, with its uncertainty."""
+    page, label = Page(f"Prediction of {output.name}"), _label(output)
+    page.text(f"The design's first rows, on a {support.describe()}. All are in prediction.nc.")
+    names = [name for name, each in prediction.coords.items() if each.dims == ("run",)]
+    for row in range(prediction.sizes["run"]):
+        run = prediction.isel(run=row)
+        page.heading(f"Row {row + 1}: " + ", ".join(f"{n} = {float(run[n]):.5g}" for n in names))
+        if isinstance(support, Grid | Mesh):
+            figure, (left, right) = panels(2, support)
+            draw(left, support, run["mean"], title="mean", label=label)
+            draw(right, support, run["sd"], title="sd", label=label, cmap="Oranges")
+            page.figure(figure, "The prediction, and the emulator's error.")
+        else:
+            figure, (ax,) = panels(1, support)
+            draw(ax, support, run["mean"], label=label, band=(run["lower95"], run["upper95"]))
+            page.figure(figure, "The prediction, and its central 95% band.")
+    page.write(path)
+
+
+def _label(output: Output) -> str:
     return f"{output.name} ({output.units})" if output.units else output.name
 
 
 def _overview(projection: Projection) -> Figure:
-    maps, support, label = projection.maps, projection.support, _label(projection)
+    maps, support, label = projection.maps, projection.support, _label(projection.output)
     if not isinstance(support, Grid | Mesh):
         figure, (ax,) = panels(1, support)
         draw(ax, support, maps["mean"], label=label, band=(maps["q05"], maps["q95"]))
@@ -90,7 +113,7 @@ def _exceedance(projection: Projection) -> Figure:
 
 
 def _compared(projection: Projection, comparison: Comparison) -> Figure:
-    observation, label = comparison.observation, _label(projection)
+    observation, label = comparison.observation, _label(projection.output)
     if isinstance(observation, Marks):
         return _marks(projection, comparison, observation)
     support = observation.field.support
@@ -118,7 +141,7 @@ def _agreement(ax: Axes, support: Support, comparison: Comparison) -> None:
 
 
 def _marks(projection: Projection, comparison: Comparison, marks: Marks) -> Figure:
-    support, label = projection.support, _label(projection)
+    support, label = projection.support, _label(projection.output)
     figure, (place, pairs) = panels(2, support)
     draw(place, support, projection.maps["mean"], title="mean, and the marks", label=label)
     x, y = reproject(marks.points, marks.crs, support.crs).T

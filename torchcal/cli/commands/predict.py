@@ -14,10 +14,11 @@ from torchcal.formats.tables import read_table
 
 _BLOCK_VALUES = 2**21
 _BLOCK_RUNS = 2000
+_SHOWN_RUNS = 4
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
-    """Write `prediction.nc`, a block of runs at a time."""
+    """Write `prediction.nc`, a block of runs at a time, and a report that shows the first few."""
     source = str(config["design"])
     table = read_table(source)
     if table.empty:
@@ -42,4 +43,11 @@ def run(config: dict[str, Any], out: Destination) -> None:
                 advance(block.sizes["run"])
 
     write_netcdf_runs(out.staging / "prediction.nc", blocks(), emulator.support)
+    if emulator.support.shape:
+        from torchcal.reporting.projection import write_prediction_report
+
+        shown = emulator.predict(settings[:_SHOWN_RUNS])
+        write_prediction_report(
+            out.staging / "report.html", shown, emulator.support, emulator.output
+        )
     terminal.say(f"Predicted {len(table)} runs on a {emulator.support.describe()}.")
