@@ -1,0 +1,60 @@
+"""Scores of an observation that has gaps, or other times or cells than the runs."""
+
+import numpy as np
+from scipy import sparse
+
+from torchcal.core.crs import reproject
+from torchcal.core.resampling import weights
+from torchcal.core.supports import Support, TimeAxis
+from torchcal.emulation.basis import Basis
+from torchcal.inversion.problem import Cases
+
+
+def interpolation(support: Support, cells: np.ndarray, observed: Support) -> sparse.csr_array:
+    """A matrix `(observed cells, cells)`, with an empty row for each that cannot be used."""
+    if observed.matches(support):
+        return sparse.eye_array(support.size, format="csr")[:, cells]
+    points = reproject(observed.points, observed.crs, support.crs)
+    matrix = weights(support, points)[:, cells]
+    used = matrix.sum(axis=1) > 1 - 1e-6
+    if isinstance(support, TimeAxis):
+        first, last = support.points[[0, -1], 0] + np.array([-1e-3, 1e-3]) * support.spacing
+        used &= (points[:, 0] >= first) & (points[:, 0] <= last)
+        # A finer record that holds the runs' own times needs no interpolation.
+        exact = used & (np.diff(matrix.indptr) == 1)
+        used = exact if exact.sum() >= 0.9 * len(np.unique(matrix[used].indices)) else used
+    matrix = sparse.csr_array(matrix.multiply(used[:, None]))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class View:
+    """The basis as seen at some points, each a blend of cells given by `matrix (points, cells)`.
+
+    What is seen is kept as it is. The rest takes its Gaussian conditional mean, given the
+    variances of the scores and independent error of sd `rest` at each point.
+    """
+
+    def __init__(self, basis: Basis, matrix: sparse.csr_array, rest: float) -> None:
+        self.complete = (
+            matrix.shape[0] == matrix.shape[1] == matrix.nnz == len(np.unique(matrix.indices))
+        )
+        self._mean, self._patterns = matrix @ basis.mean, matrix @ basis.vectors.T
+        self._gram = self._patterns.T @ self._patterns
+        seen, axes = np.linalg.eigh(self._gram)
+        ridge = np.diag((rest**2 + 1e-12 * basis.variances[0]) / basis.variances)
+        guess = np.linalg.inv(self._gram + ridge)
+        self._solve = guess + (axes / seen.clip(1)) @ axes.T @ ridge @ guess
+        self._leak = axes * np.sqrt((seen * (1 - seen)).clip(0))
+
+    def scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scores `(rows, components)` of `(rows, points)`, and the root mean square they leave."""
+        centred = values - self._mean
+        scores = centred @ self._patterns @ self._solve.T
+        return scores, np.sqrt(np.square(centred - scores @ self._patterns.T).mean(axis=1))
+
+    def degrade(self, cases: Cases) -> np.ndarray:
+        """The scores that these cases would get if seen only at the same points."""
+        white = np.random.default_rng(0).standard_normal(cases.scores.shape)
+        leaked = cases.rest[:, None] * white @ self._leak.T
+        return (cases.scores @ self._gram + leaked) @ self._solve.T

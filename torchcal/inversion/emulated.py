@@ -1,0 +1,91 @@
+"""Fresh runs for every epoch: settings from the priors, outputs from the emulator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from torchcal.core.errors import InputError, warn
+from torchcal.emulation.emulator import Emulator
+from torchcal.emulation.training import train_emulator
+from torchcal.formats.presets import preset
+from torchcal.inversion.priors import draw_settings
+from torchcal.inversion.problem import Problem
+
+_NEIGHBOURS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class EmulatedRuns:
+    """An emulator that has not seen the held-out runs, in the network's basis.
+
+    Its scores become `origin + scores @ turn`, so no map is ever built. `errors (runs,
+    components)` are its leave-one-out errors.
+    """
+
+    emulator: Emulator
+    origin: np.ndarray
+    turn: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, *, seed: int, device: str, folder: Path | None) -> "EmulatedRuns":
+        emulator = _emulator(problem, seed, device, folder and folder / "emulator")
+        columns = emulator.columns[problem.cells]
+        vectors = np.zeros((len(emulator.varying), len(problem.basis)))
+        vectors[columns[columns >= 0]] = problem.basis.vectors.T[columns >= 0]
+        centre = emulator.latent(np.zeros((1, len(emulator.basis))))[0, problem.cells]
+        turn, errors = emulator.basis.vectors @ vectors, emulator.errors @ vectors
+        return cls(emulator, problem.basis.project(centre), turn, errors)
+
+    def sample(
+        self, unit: np.ndarray, draws: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Settings and scores of `draws` plausible runs for each row of `unit`, row by row.
+
+        An emulator errs far more in some places than in others, and the network must learn to be
+        less sure there. The GP knows the size of that error but takes its components as
+        independent. So each run also gets the leave-one-out error of a run nearby, at that size
+        or more, which may well look like a change of setting.
+        """
+        emulator = self.emulator
+        settings = torch.tensor(emulator.space.from_unit(unit), device=emulator.device)
+        mean, variance = (
+            moment(settings).cpu().numpy().repeat(draws, axis=0)
+            for moment in (emulator.score_mean, emulator.score_variance)
+        )
+        scores = self.origin + random.normal(mean, np.sqrt(variance)) @ self.turn
+
+        count = min(_NEIGHBOURS, len(self.errors))
+        nearby = KDTree(emulator.space.to_unit(emulator.fine_settings)).query(unit, count)[1]
+        chosen = np.take_along_axis(nearby, random.integers(count, size=(len(unit), draws)), 1)
+        sizes = np.square(self.errors).sum(axis=1)[chosen.ravel()].clip(1e-100)
+        amounts = random.normal(0, np.sqrt((variance.sum(axis=1) / sizes).clip(1)))
+        return unit.repeat(draws, axis=0), scores + amounts[:, None] * self.errors[chosen.ravel()]
+
+    def fresh(
+        self, count: int, draws: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`sample` at `count` new settings from the priors."""
+        space = self.emulator.space
+        return self.sample(space.to_unit(draw_settings(space, count, random)), draws, random)
+
+
+def _emulator(problem: Problem, seed: int, device: str, folder: Path | None) -> Emulator:
+    if folder and folder.exists():
+        try:
+            return Emulator.load(folder, device=device)
+        except InputError:
+            warn(f"{folder} is damaged, so the emulator is fitted again.")
+    study, held = problem.study, KDTree(problem.unit[problem.held])
+    *coarse, fine = study.levels
+    # A coarse twin of a held-out run would give part of it away.
+    apart = [held.query(study.space.to_unit(study.inputs(level)))[0] > 1e-6 for level in coarse]
+    kept = zip([*coarse, fine], [*apart, ~problem.held], strict=True)
+    training = study.with_levels([level.take(np.flatnonzero(rows)) for level, rows in kept])
+    emulator = train_emulator(training, preset("model", "default"), seed=seed, device=device)
+    if folder:
+        emulator.save(folder)
+    return emulator

@@ -1,0 +1,250 @@
+"""The trained inverse model."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from torch import nn
+
+from torchcal.core.devices import resolve_device
+from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.parameters import ParameterSpace
+from torchcal.core.study import Output
+from torchcal.core.supports import Support, TimeAxis
+from torchcal.emulation.basis import Basis
+from torchcal.formats.saved import load_model, save_model
+from torchcal.inversion import conformal
+from torchcal.inversion.alignment import View, interpolation
+from torchcal.inversion.lstm import LstmNetwork
+from torchcal.inversion.network import ScoreNetwork, quantiles_of
+from torchcal.inversion.novelty import is_unusual
+from torchcal.inversion.problem import Cases, latent
+from torchcal.inversion.reading import Observed, read_observed
+from torchcal.inversion.settings import InverseSettings
+
+KIND = "inverse"
+VERSION = 1
+LEAST_POINTS = 10
+MOST_GAP_PATTERNS = 2000
+_COLUMNS = ("lower", "median", "upper")
+
+
+@dataclass(frozen=True)
+class Validation:
+    """How a model does on held-out runs with noise; the arrays are `(parameters,)`."""
+
+    training_runs: int
+    held_out_runs: int
+    epochs: int
+    rmse: np.ndarray
+    width: np.ndarray
+    coverage: np.ndarray
+
+    @classmethod
+    def of(
+        cls, space: ParameterSpace, quantiles: np.ndarray, unit: np.ndarray, *counts: int
+    ) -> "Validation":
+        lower, median, upper = space.from_unit(np.moveaxis(quantiles, -1, 0))
+        truth = space.from_unit(unit)
+        rmse = np.sqrt(np.square(median - truth).mean(axis=0))
+        coverage = ((lower <= truth) & (truth <= upper)).mean(axis=0)
+        return cls(counts[0], counts[1], counts[2], rmse, (upper - lower).mean(axis=0), coverage)
+
+
+@dataclass(frozen=True, eq=False)
+class InverseModel:
+    """A network from an output to the parameters that gave it, with central 95% intervals.
+
+    It reads the support's `cells`, or their scores in `basis`. `stretch (parameters,)` is the
+    conformal adjustment. `reference` holds cases like those in training, and `rest_limit` is the
+    most that such a case leaves outside the basis.
+    """
+
+    space: ParameterSpace
+    output: Output
+    support: Support
+    terrain: np.ndarray | None = field(repr=False)
+    settings: InverseSettings
+    cells: np.ndarray = field(repr=False)
+    basis: Basis = field(repr=False)
+    network: nn.Module = field(repr=False)
+    stretch: np.ndarray
+    reference: Cases = field(repr=False)
+    rest_limit: float
+    validation: Validation
+
+    def invert(self, observation: Any, **keys: Any) -> pd.DataFrame:
+        """`NAME_lower`, `NAME_median`, `NAME_upper` and `unusual`, with a row per observation.
+
+        `observation` is a path, an array, a table or a `Field` with one output, or one series per
+        row; or a list of those. `keys` are `variable`, `units`, `crs` and `date_format`.
+        """
+        parts = read_observed(observation, self.support, self.output, self.terrain, **keys)
+        results = [self._answer(part) for part in parts]
+        labels = pd.concat([part.labels for part in parts], ignore_index=True)
+        if len({part.source for part in parts}) > 1:
+            labels["file"] = [part.source for part in parts for _ in part.values]
+        estimates = pd.concat(results, ignore_index=True)
+        return labels.join(estimates, lsuffix="_label")
+
+    def _answer(self, observed: Observed) -> pd.DataFrame:
+        values = latent(observed.values, self.output, observed.source)
+        matrix = interpolation(self.support, self.cells, observed.support)
+        usable = np.isfinite(values) & (np.diff(matrix.indptr) > 0)
+        groups: dict[bytes, list[int]] = {}
+        for row, pattern in enumerate(np.packbits(usable, axis=1)):
+            groups.setdefault(pattern.tobytes(), []).append(row)
+        self._check_overlap(observed, usable.sum(axis=1), len(groups))
+
+        quantiles = np.empty((len(values), len(self.space), 3))
+        unusual, widening = np.zeros(len(values), bool), np.full(len(values), np.nan)
+        for rows in groups.values():
+            points = np.flatnonzero(usable[rows[0]])
+            answers = self._estimate(values[np.ix_(rows, points)], matrix[points])
+            quantiles[rows], unusual[rows], widening[rows] = answers
+        _warn(observed, unusual, widening, self.support)
+
+        settings = self.space.from_unit(quantiles.transpose(0, 2, 1)).transpose(0, 2, 1)
+        names = [f"{name}_{column}" for name in self.space.names for column in _COLUMNS]
+        return pd.DataFrame(settings.reshape(len(values), -1), columns=names).assign(
+            unusual=unusual
+        )
+
+    def _check_overlap(self, observed: Observed, counts: np.ndarray, patterns: int) -> None:
+        least = min(LEAST_POINTS, len(self.cells))
+        for row in np.flatnonzero(counts < least)[:1]:
+            raise InputError(
+                f"{observed.place(row)} ({observed.support.describe()}) has {counts[row]} values "
+                f"within the {self.support.describe()} that the network was trained on, and "
+                f"{least} are needed. Check that both describe the same place and time."
+            )
+        if patterns > MOST_GAP_PATTERNS:
+            raise InputError(
+                f"{observed.source} has {patterns} different patterns of gaps, but "
+                f"{MOST_GAP_PATTERNS} are taken at a time. Split the file."
+            )
+
+    def _estimate(
+        self, values: np.ndarray, matrix: sparse.csr_array
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Quantiles, which rows are unusual, and the widening, which is NaN if nothing is missing.
+
+        The network never saw a filled gap. So the reference cases get the same gaps, and the
+        intervals are widened by what it takes to cover those as well as before.
+        """
+        view = View(self.basis, matrix, float(np.sqrt(np.square(self.reference.rest).mean())))
+        scores, left = view.scores(values)
+        if view.complete:
+            known, widening = self.reference.scores, np.ones(len(self.space))
+            quantiles = quantiles_of(
+                self.network, values @ matrix if self.settings.lstm else scores
+            )
+        else:
+            known = view.degrade(self.reference)
+            widening = (self._needed(known) / self._needed_without_gaps).clip(1)
+            quantiles = self._from_scores(scores)
+        unusual = is_unusual(scores, left, known, self.basis.variances, self.rest_limit)
+        intervals = conformal.stretched(quantiles, self.stretch * widening)
+        return intervals, unusual, np.nan if view.complete else widening.max()
+
+    def _from_scores(self, scores: np.ndarray) -> np.ndarray:
+        inputs = self.basis.reconstruct(scores) if self.settings.lstm else scores
+        return quantiles_of(self.network, inputs)
+
+    def _needed(self, scores: np.ndarray) -> np.ndarray:
+        """The stretch `(parameters,)` that covers the reference cases, given their scores."""
+        needs = conformal.needed(self._from_scores(scores), self.reference.unit)
+        return np.quantile(needs, conformal.LEVEL, axis=0)
+
+    @cached_property
+    def _needed_without_gaps(self) -> np.ndarray:
+        return self._needed(self.reference.scores)
+
+    def describe(self) -> str:
+        checked, noise = self.validation, self.settings.noise.model_dump()
+        nugget, sill, reach = (f"{low:.3g} to {high:.3g}" for low, high in noise.values())
+        units = " in the logarithm" if self.output.transform else f" {self.output.units or ''}"
+        steps = "steps" if isinstance(self.support, TimeAxis) else "cells"
+        lines = [
+            f"Inverse model '{self.settings.name}' of {self.output.name} on a "
+            f"{self.support.describe()}",
+            f"Noise: nugget sd {nugget}, sill sd {sill}{units.rstrip()}; range {reach} {steps}.",
+            f"Trained for {checked.epochs} epochs from {checked.training_runs} runs. On "
+            f"{checked.held_out_runs} held-out runs with that noise:",
+        ]
+        for index, name in enumerate(self.space.names):
+            lines.append(
+                f"  {name}: RMSE {checked.rmse[index]:.3g}; 95% intervals are "
+                f"{checked.width[index]:.3g} wide and cover {checked.coverage[index]:.0%}"
+            )
+        return "\n".join(lines)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the folder that `torchcal.load` and `emulator=` take."""
+        state = {
+            "space": self.space.state(),
+            "output": asdict(self.output),
+            "support": self.support.state(),
+            "settings": self.settings.model_dump(),
+            "basis": self.basis.state(),
+            "weights": {
+                key: value.cpu().numpy() for key, value in self.network.state_dict().items()
+            },
+            "reference": self.reference._asdict(),
+            "validation": asdict(self.validation),
+        }
+        save_model(path, KIND, VERSION, state | {key: getattr(self, key) for key in _PLAIN})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "InverseModel":
+        return load_model(path, KIND, VERSION, lambda state: _restore(state, device))
+
+
+_PLAIN = ("terrain", "cells", "stretch", "rest_limit")
+
+
+def _restore(state: Mapping[str, Any], device: str) -> InverseModel:
+    space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
+    settings = InverseSettings.check(state["settings"])
+    network: nn.Module = (
+        LstmNetwork(len(state["cells"]), len(space), settings)
+        if settings.lstm
+        else ScoreNetwork(len(basis), len(space), settings)
+    )
+    network.load_state_dict({key: torch.tensor(value) for key, value in state["weights"].items()})
+    return InverseModel(
+        space=space,
+        output=Output(**state["output"]),
+        support=Support.from_state(state["support"]),
+        settings=settings,
+        basis=basis,
+        network=network.to(resolve_device(device)).eval(),
+        reference=Cases(**state["reference"]),
+        validation=Validation(**state["validation"]),
+        **{key: state[key] for key in _PLAIN},
+    )
+
+
+def _warn(observed: Observed, unusual: np.ndarray, widening: np.ndarray, support: Support) -> None:
+    def which(chosen: np.ndarray) -> str:
+        rows = f", rows {listing(np.flatnonzero(chosen) + 1)}" if len(chosen) > 1 else ""
+        return observed.source + rows
+
+    if (partial := np.isfinite(widening)).any():
+        by = "its time stamps" if isinstance(support, TimeAxis) else "its coordinates"
+        warn(
+            f"{which(partial)}: not every value of the {support.describe()} is given. It is "
+            f"aligned by {by}, the rest is filled in, and intervals are up to "
+            f"{np.nanmax(widening):.1f} times wider."
+        )
+    if unusual.any():
+        warn(
+            f"{which(unusual)}: unlike anything in training, so the estimates cannot be trusted. "
+            "Check the units and times, or train with wider model.noise or parameter ranges."
+        )

@@ -1,0 +1,172 @@
+"""A study made ready for an inverse network: its runs split, and a basis for runs and noise."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcal.core.errors import InputError
+from torchcal.core.study import Output, Study
+from torchcal.core.supports import Scalar, TimeAxis
+from torchcal.emulation.basis import Basis
+from torchcal.inversion.noise import NODES, Noise
+from torchcal.inversion.settings import InverseSettings
+
+MOST_CELLS = 300_000
+MOST_VALUES = 200_000_000
+LEAST_HELD_OUT = 4
+COMPONENTS = 128
+_RUN_COMPONENTS = 40
+_PROBES = 256
+
+
+class Cases(NamedTuple):
+    """Noisy outputs with known answers.
+
+    `unit (cases, parameters)` are the settings on the unit cube, `scores (cases, components)` the
+    outputs in the basis, and `rest (cases,)` their typical size in a direction outside it.
+    """
+
+    unit: np.ndarray
+    scores: np.ndarray
+    rest: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Cases":
+        return Cases(*(each[rows] for each in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The finest level's `runs (runs, cells)` at `unit (runs, parameters)`; some are `held` out.
+
+    `cells` index the support. `noise` is drawn in those cells, and `score_noise` in the basis.
+    """
+
+    study: Study
+    cells: np.ndarray
+    unit: np.ndarray
+    runs: np.ndarray
+    held: np.ndarray
+    basis: Basis
+    noise: Noise
+    score_noise: Noise
+
+    @classmethod
+    def of(cls, study: Study, settings: InverseSettings, seed: int) -> "Problem":
+        _check(study, settings)
+        support, unit = study.fine.support, study.space.to_unit(study.inputs(study.fine))
+        random = np.random.default_rng(seed)
+        held = _held_out(study, unit, settings.holdout, random)
+        runs = latent(study.fine.matrix(), study.output, f"A run of {study.source}")
+        varies = np.ptp(runs[~held], axis=0) > 0
+        if not varies.any():
+            raise InputError(
+                f"The runs of level '{study.fine.name}' in {study.source} are all the same. Check "
+                "that the simulator was given the design's values."
+            )
+        # Land that never floods is dry in an observation too, whatever the error elsewhere.
+        cells = np.flatnonzero(np.isfinite(runs[0]) if isinstance(support, TimeAxis) else varies)
+        if len(cells) > MOST_CELLS:
+            raise InputError(
+                f"The runs of {study.source} vary in {len(cells):,} cells, but an inverse network "
+                f"takes {MOST_CELLS:,} at most. Crop the outputs, or use 'torchcal calibrate'."
+            )
+        runs = runs[:, cells]
+        spread = float(np.sqrt(runs[~held].var(axis=0).mean()))
+        noise = Noise.at(support.points[cells] / support.spacing, settings.noise, spread)
+        return cls(study, cells, unit, runs, held, *_basis(runs[~held], noise, random))
+
+    def contaminate(
+        self, unit: np.ndarray, scores: np.ndarray, random: np.random.Generator
+    ) -> Cases:
+        """Add one draw of noise to each row of `scores (cases, components)`."""
+        nugget, sill, nodes = levels = self.score_noise.levels(len(unit), random)
+        rest = np.hypot(nugget, sill * self._escaping()[nodes])
+        return Cases(unit, scores + self.score_noise.draw(levels, random), rest)
+
+    def _escaping(self) -> np.ndarray:
+        """For each range, the sd of smooth noise of unit sill in a direction outside the basis."""
+        caught = np.array([np.square(self.score_noise.root(node)).sum() for node in range(NODES)])
+        return np.sqrt(
+            (len(self.cells) - caught).clip(0) / max(len(self.cells) - len(self.basis), 1)
+        )
+
+    def rest_limit(self) -> float:
+        """The largest root mean square that a run with noise is expected to leave off the basis."""
+        runs = self.runs[self.held]
+        left = np.square(runs - self.basis.reconstruct(self.basis.project(runs))).mean(axis=1).max()
+        smooth = self.noise.sill_sd[1] * self._escaping().max()
+        return float(np.sqrt(left + smooth**2 + self.noise.nugget_sd[1] ** 2))
+
+
+def latent(values: np.ndarray, output: Output, source: str) -> np.ndarray:
+    """Values on the scale where noise is added: their logarithm, if the study asks for that."""
+    if output.transform != "log":
+        return values
+    if (values <= 0).any():
+        raise InputError(
+            f"{source} holds {np.nanmin(values):g}, but the study has 'transform: log'. Remove "
+            "values of zero or less, or train without the transform."
+        )
+    return np.log(values)
+
+
+def _check(study: Study, settings: InverseSettings) -> None:
+    if not len(study.space):
+        raise InputError(f"{study.source} has no parameters to estimate. Add them.")
+    support = study.fine.support
+    if isinstance(support, Scalar):
+        raise InputError(
+            f"The output of {study.source} is one number, but an inverse network needs a series "
+            "or a map. Use model=default, then 'torchcal calibrate'."
+        )
+    if settings.lstm and not isinstance(support, TimeAxis):
+        raise InputError(
+            f"model={settings.name} reads series only, but the output of {study.source} is a "
+            f"{support.describe()}. Use model=inverse."
+        )
+    if len(study.fine) * support.size > MOST_VALUES:
+        raise InputError(
+            f"The finest runs of {study.source} hold {len(study.fine) * support.size:,} values, "
+            f"but the limit is {MOST_VALUES:,}. Crop the outputs, or use fewer runs."
+        )
+
+
+def _held_out(
+    study: Study, unit: np.ndarray, share: float, random: np.random.Generator
+) -> np.ndarray:
+    """Which runs are held out. Repeats of a setting stay together."""
+    distinct, setting = np.unique(unit.round(6), axis=0, return_inverse=True)
+    count = max(round(share * len(distinct)), LEAST_HELD_OUT)
+    needed = len(study.space) + 2
+    if len(distinct) - count < needed:
+        raise InputError(
+            f"{study.fine.source} has too few runs: {len(distinct)} distinct settings, where "
+            f"{needed} are needed to train and {count} to hold out. Add runs; 50 is a good start."
+        )
+    return np.isin(setting, random.permutation(len(distinct))[:count])
+
+
+def _basis(
+    runs: np.ndarray, noise: Noise, random: np.random.Generator
+) -> tuple[Basis, Noise, Noise]:
+    """The leading patterns of the runs, then of the noise, which let a network recognise it."""
+    own = Basis.of(runs).leading(_RUN_COMPONENTS)
+    if noise.size <= COMPONENTS:
+        vectors = np.eye(noise.size)
+    else:
+        nodes = np.arange(_PROBES) % 8 * (NODES // 8)
+        probes = noise.draw((np.zeros(_PROBES), np.ones(_PROBES), nodes), random)
+        probes -= probes @ own.vectors.T @ own.vectors
+        more = Basis.of(probes).leading(COMPONENTS - len(own)).vectors
+        vectors = np.linalg.qr(np.vstack([own.vectors, more]).T)[0].T
+    projected = noise.projected(vectors)
+    scores = (runs - own.mean) @ vectors.T
+    shares = np.bincount(noise.levels(4096, random)[2], minlength=NODES) / 4096
+    total = scores.T @ scores / len(runs) + sum(
+        share * projected.covariance(node) for node, share in enumerate(shares)
+    )
+    variances, axes = np.linalg.eigh(total)
+    turn = axes.T[::-1].copy()
+    basis = Basis(own.mean, turn @ vectors, variances[::-1].clip(1e-12 * variances[-1]))
+    return basis, noise, projected.projected(turn)

@@ -1,0 +1,179 @@
+"""From a study to an inverse model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchcal.core.devices import resolve_device
+from torchcal.core.errors import InputError
+from torchcal.core.study import Study
+from torchcal.inversion import conformal
+from torchcal.inversion.checkpoints import folder_for
+from torchcal.inversion.emulated import EmulatedRuns
+from torchcal.inversion.fitting import Examples, Stage, fit
+from torchcal.inversion.lstm import LstmNetwork
+from torchcal.inversion.model import InverseModel, Validation
+from torchcal.inversion.network import ScoreNetwork, evaluate, pinball, quantiles_of
+from torchcal.inversion.problem import MOST_VALUES, Cases, Problem
+from torchcal.inversion.settings import InverseSettings
+
+MOST_LSTM_STEPS = 10_000
+_SETTINGS_PER_EPOCH = 1024
+_HELD_OUT_CASES = 8192
+_REFERENCE_CASES = 2048
+# The tails' losses are several times smaller than the median's, and would be neglected.
+_LOSS_WEIGHTS = (1.5, 1.0, 1.5)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A network, its stretch, cases like those it saw, and its answers for the held-out runs."""
+
+    network: nn.Module
+    epochs: int
+    stretch: np.ndarray
+    reference: Cases
+    quantiles: np.ndarray
+    truth: np.ndarray
+
+
+def train_inverse(
+    study: Study,
+    settings: Mapping[str, Any],
+    *,
+    seed: int = 0,
+    device: str = "auto",
+    checkpoints: Path | None = None,
+) -> InverseModel:
+    """Fit the network that `settings`, a preset of `configs/model/`, describes.
+
+    With `checkpoints`, every epoch is saved under that folder, and the same call resumes.
+    """
+    model, where = InverseSettings.check(settings, "model."), resolve_device(device)
+    problem = Problem.of(study, model, seed)
+    folder = checkpoints and folder_for(Path(checkpoints), study, model, seed)
+    run = partial(fit, settings=model, seed=seed, device=where, folder=folder)
+    random = np.random.default_rng([seed, 2])
+    if model.lstm:
+        recipe = partial(_published, problem, model)
+    else:
+        emulated = EmulatedRuns.of(problem, seed=seed, device=device, folder=folder)
+        recipe = partial(_default, problem, model, emulated)
+    with torch.random.fork_rng([where] if where.type == "cuda" else []):
+        torch.manual_seed(seed)
+        fitted = recipe(run, random)
+    intervals = conformal.stretched(fitted.quantiles, fitted.stretch)
+    counts = (int((~problem.held).sum()), int(problem.held.sum()), fitted.epochs)
+    return InverseModel(
+        space=study.space,
+        output=study.output,
+        support=study.fine.support,
+        terrain=study.fine.terrain,
+        settings=model.model_copy(update={"noise": problem.noise.settings()}),
+        cells=problem.cells,
+        basis=problem.basis,
+        network=fitted.network,
+        stretch=fitted.stretch,
+        reference=fitted.reference,
+        rest_limit=problem.rest_limit(),
+        validation=Validation.of(study.space, intervals, fitted.truth, *counts),
+    )
+
+
+def _default(
+    problem: Problem,
+    settings: InverseSettings,
+    emulated: EmulatedRuns,
+    run: Callable[[nn.Module, Stage], int],
+    random: np.random.Generator,
+) -> _Fitted:
+    """Train on emulated runs, then adjust the intervals on real runs that neither model saw."""
+    unit, scores = problem.unit[problem.held], problem.basis.project(problem.runs[problem.held])
+    draws = max(_HELD_OUT_CASES // len(unit), 1)
+    held = unit.repeat(draws, axis=0), scores.repeat(draws, axis=0)
+
+    def examples(random: np.random.Generator) -> Examples:
+        runs = emulated.fresh(_SETTINGS_PER_EPOCH, settings.draws, random)
+        cases = problem.contaminate(*runs, random)
+        return cases.scores, cases.unit
+
+    def loss(inputs: Tensor, answers: Tensor) -> Tensor:
+        return pinball(network(inputs), answers) @ answers.new_tensor(_LOSS_WEIGHTS)
+
+    clean = emulated.fresh(8 * _SETTINGS_PER_EPOCH, 2, random)
+    many = problem.contaminate(*clean, random)
+    network = ScoreNetwork(len(problem.basis), unit.shape[1], settings)
+    error = emulated.errors.T @ emulated.errors / len(emulated.errors)
+    network.encoder.adapt(clean[1], many.scores, error, problem.score_noise)
+    validation = problem.contaminate(*held, random)
+    epochs = run(network, Stage("network", network, loss, examples, (validation.scores, held[0])))
+
+    real = problem.contaminate(*held, random)
+    twins = emulated.sample(unit, draws, random)[1] + (real.scores - held[1])
+    answer = partial(quantiles_of, network)
+    quantiles = answer(real.scores)
+    stretch = conformal.adjustment(
+        conformal.needed(answer(many.scores), many.unit),
+        conformal.needed(quantiles, real.unit),
+        conformal.needed(answer(twins), real.unit),
+    )
+    reference = many.take(slice(0, 2 * _REFERENCE_CASES, 2))
+    return _Fitted(network, epochs, stretch, reference, quantiles, real.unit)
+
+
+def _published(
+    problem: Problem,
+    settings: InverseSettings,
+    run: Callable[[nn.Module, Stage], int],
+    random: np.random.Generator,
+) -> _Fitted:
+    """DNN-Q: fit the mean to fixed noisy copies of the runs, then quantiles on the last layer."""
+    assert settings.lstm is not None
+    patience, steps = settings.lstm.patience, len(problem.cells)
+    if steps > MOST_LSTM_STEPS or problem.runs.size * settings.draws > MOST_VALUES:
+        raise InputError(
+            f"model={settings.name} takes series of {MOST_LSTM_STEPS:,} steps, and {MOST_VALUES:,} "
+            f"values in all noisy copies, at most; {problem.study.source} has {steps:,} and "
+            f"{problem.runs.size * settings.draws:,}. Use model=inverse, or lower model.draws."
+        )
+    unit, held, series = (
+        each.repeat(settings.draws, axis=0) for each in (problem.unit, problem.held, problem.runs)
+    )
+    series += problem.noise.draw(problem.noise.levels(len(series), random), random)
+    network = LstmNetwork(steps, unit.shape[1], settings)
+    network.centre.fill_(series[~held].mean())
+    network.spread.fill_(series[~held].std())
+
+    def stage(name: str, trained: nn.Module, loss: Any, inputs: np.ndarray, ridge: float) -> int:
+        training, validation = ((inputs[rows], unit[rows]) for rows in (~held, held))
+        return run(
+            network, Stage(name, trained, loss, lambda _: training, validation, patience, ridge)
+        )
+
+    def squared(inputs: Tensor, answers: Tensor) -> Tensor:
+        return nn.functional.mse_loss(network.mean(network.dense(network.encode(inputs))), answers)
+
+    def quantile(inputs: Tensor, answers: Tensor) -> Tensor:
+        return pinball(network.decode(inputs), answers).sum()
+
+    epochs = stage("network", network, squared, series, settings.lstm.ridge)
+    start = {
+        key: value.repeat_interleave(3, dim=0) for key, value in network.mean.state_dict().items()
+    }
+    network.quantiles.load_state_dict(start)
+    network.dense.requires_grad_(False)
+    encoded = evaluate(network, series, network.encode)
+    stage("quantiles", network.quantiles, quantile, encoded, 0.0)
+
+    rows = random.integers(len(problem.runs), size=_REFERENCE_CASES)
+    reference = problem.contaminate(
+        problem.unit[rows], problem.basis.project(problem.runs)[rows], random
+    )
+    quantiles = quantiles_of(network, series[held])
+    return _Fitted(network, epochs, np.ones(unit.shape[1]), reference, quantiles, unit[held])
