@@ -194,7 +194,7 @@ class Ledger:
         kept = self.folder / name / "outputs"
         kept.mkdir(parents=True, exist_ok=True)
         for file in files:
-            if file.exists():
+            if file.is_file():
                 file.replace(kept / file.name)
         (self.folder / _RECORD).unlink(missing_ok=True)
 

@@ -46,7 +46,12 @@ def write_result(result: Any, work: Path, target: Path) -> None:
     draft = work / f".{_plain(target).name}"
     suffix = draft.suffix.lower()
     if isinstance(result, pd.DataFrame | pd.Series) and suffix in (".csv", ".txt"):
-        write_table(result.reset_index(drop=isinstance(result.index, pd.RangeIndex)), draft)
+        table = (
+            result if isinstance(result, pd.DataFrame) else result.to_frame(result.name or "value")
+        )
+        if isinstance(table.index, pd.DatetimeIndex) and table.index.name is None:
+            table = table.rename_axis("time")
+        write_table(table.reset_index(drop=table.index.name is None), draft)
         _move(draft, target)
         return
     field = _as_field(result)

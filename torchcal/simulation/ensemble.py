@@ -2,6 +2,7 @@
 
 import logging
 import re
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -28,6 +29,7 @@ from torchcal.simulation.simulators import declared_simulator
 from torchcal.simulation.worker import Job, Outcome
 
 _log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_NOTES = 300
 
 
 def simulate(
@@ -163,7 +165,7 @@ class _Ensemble:
         idle = [name for name in names if name.casefold() not in values.used]
         if not idle:
             return
-        typos = [word for word in values.unknown if get_close_matches(word, idle, cutoff=0.7)]
+        typos = [word for word in values.unknown if get_close_matches(word, idle)]
         message = f"{source} does not use {listing(idle)}."
         remedy = f"Name it under 'options', or write {{{idle[0]}}} in the command or a template."
         if typos:
@@ -195,12 +197,15 @@ def _make(ensembles: list[_Ensemble], settings: RunnerSettings, trust: bool) -> 
             task(f"Simulating {len(waiting)} runs", len(waiting)) as advance,
             closing(run_jobs(jobs, len(waiting), settings, logs)) as results,
         ):
-            shown = 0
+            shown, noted = 0, time.monotonic()
             for job, outcome in results:
                 outcomes[job.output] = outcome
                 advance(1)
                 if outcome.status == "failed" and (shown := shown + 1) <= 3:
                     _log.info("%s failed: %s", Path(job.output).name, outcome.reason)
+                if time.monotonic() > noted + _SECONDS_BETWEEN_NOTES:  # a batch log has no bar
+                    noted = time.monotonic()
+                    _log.info("%d of %d runs have ended.", len(outcomes), len(owners))
     return pd.DataFrame(_rows(ensembles, outcomes))
 
 

@@ -70,6 +70,11 @@ def run_jobs(
                         "The connection to the dask scheduler was lost. Finished runs are kept: "
                         "give the same command again."
                     ) from None
+                except (ImportError, RuntimeError) as error:
+                    raise InputError(
+                        f"The cluster cannot take a run ({str(error).splitlines()[0]}). Start its "
+                        "scheduler and workers with the same torchcal and dask as here."
+                    ) from None
                 future.release()
                 submit(1)
                 yield job, outcome

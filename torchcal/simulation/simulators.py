@@ -164,7 +164,7 @@ class Command(_UsersOwn):
         inputs = self.inputs(values, output)
         values.add("output", inputs["output"])
         name, *arguments = (values.fill(word, self.source) for word in self.spec.command)
-        program, checksums = self.program(name), []
+        program, checksums = self.program(name), [Path(name).stem]
         if Path(program).is_relative_to(self.study.path.parent.absolute()):
             checksums.append(self.copy_of(self.path(name))[1])
         for word, typed in zip(arguments, self.spec.command[1:], strict=True):
@@ -175,7 +175,6 @@ class Command(_UsersOwn):
                 inputs["copies"][_inside(word)] = self.copy_of(path)
             elif typed.startswith("{study}"):
                 checksums.append(self.copy_of(path)[1])
-        checksums = checksums or [Path(name).stem]
         return Recipe(program=program, arguments=arguments, checksums=checksums, **inputs)
 
 

@@ -1,0 +1,149 @@
+"""Real scheduler, worker and command processes, all on the loopback address."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+
+from torchcal.formats.study import read_study
+from torchcal.simulation.ensemble import simulate
+from torchcal.simulation.runner import RunnerSettings, queue_cluster
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
+
+LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+JOB = {"scheduler_options": {"host": "127.0.0.1"}, "worker_extra_args": LOOPBACK}
+
+
+def until(condition):
+    deadline = time.monotonic() + 180
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return value
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == "zombie"
+    except psutil.NoSuchProcess:
+        return True
+
+
+def hanging(folder, row):
+    """The process that makes this row's run, once the run has begun."""
+    pid = until(lambda: dict(folder.calls()).get(row))
+    until(lambda: not (folder.path / f"{row}.flag").exists())
+    return pid
+
+
+def assert_complete(folder, rows):
+    np.testing.assert_array_equal(read_study(folder.study).fine.matrix()[:, 0], range(1, rows + 1))
+
+
+@pytest.fixture
+def start(tmp_path):
+    started = []
+
+    def module(*arguments):
+        with (tmp_path / "printed.txt").open("a") as log:
+            started.append(
+                subprocess.Popen(
+                    [sys.executable, "-m", *map(str, arguments)],
+                    cwd=tmp_path,
+                    stdout=log,
+                    stderr=log,
+                    preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+                )
+            )
+        return started[-1]
+
+    yield module
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+def test_a_killed_worker_loses_no_run(folder, start, tmp_path):
+    file = tmp_path / "scheduler.json"
+    start("distributed.cli.dask_scheduler", *LOOPBACK, "--port=0", "--scheduler-file", file)
+    address = json.loads(until(lambda: file.exists() and file.read_text()))["address"]
+    for _ in range(2):
+        start("distributed.cli.dask_worker", address, *LOOPBACK, "--nthreads=1", "--no-nanny")
+    folder.rows(6)
+    folder.fault(3, "hang once")
+    with ThreadPoolExecutor(1) as pool:
+        runs = pool.submit(simulate, folder.study, runner={"address": address, "retries": 0})
+        run = hanging(folder, 3)
+        psutil.Process(run).parent().kill()
+        assert set(runs.result()["status"]) <= {"made", "kept"}
+    assert folder.called() == [1, 2, 3, 3, 4, 5, 6]
+    assert_complete(folder, 6)
+    until(lambda: all(gone(pid) for _, pid in folder.calls()))
+
+
+@pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
+def test_the_same_command_resumes(folder, start, tmp_path, name, status):
+    folder.rows(5)
+    folder.fault(3, "hang once")
+    command = start("torchcal", "simulate", f"study={folder.study}", "runner.workers=1")
+    run = hanging(folder, 3)
+    sockets = psutil.Process(command.pid).net_connections()
+    assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
+    command.send_signal(getattr(signal, name))
+    assert command.wait(180) == status
+    until(lambda: gone(run))
+    assert "Traceback" not in (tmp_path / "printed.txt").read_text()
+    simulate(folder.study, runner={"workers": 1})
+    assert folder.called() == [1, 2, 3, 3, 4, 5]
+    assert_complete(folder, 5)
+
+
+def test_two_commands_at_once_share_the_work(folder):
+    folder.rows(8)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda _: simulate(folder.study, runner={"workers": 1}), range(2)))
+    assert folder.called() == list(range(1, 9))
+    assert_complete(folder, 8)
+
+
+def test_slurm_jobs_are_submitted_used_and_cancelled(folder, tmp_path, monkeypatch):
+    pytest.importorskip("dask_jobqueue")
+    stand_ins = {
+        "sbatch": f'eval "exec $(tail -n 1 "$1")" > {tmp_path}/job.log 2>&1 &\necho Submitted $!',
+        "scancel": f"kill $1; echo $1 > {tmp_path}/cancelled",
+    }
+    for name, text in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    simulate(folder.study, runner={"name": "slurm", "workers": 1, "job": JOB})
+    assert_complete(folder, 3)
+    until(lambda: gone(int((tmp_path / "cancelled").read_text())))
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"),
+    [
+        ("slurm", ["#SBATCH -p long", "#SBATCH -t 04:00:00", "#SBATCH --cpus-per-task=2"]),
+        ("pbs", ["#PBS -q long", "#PBS -l walltime=04:00:00", "ncpus=2"]),
+    ],
+)
+def test_job_scripts(tmp_path, name, lines):
+    pytest.importorskip("dask_jobqueue")
+    job = JOB | {"queue": "long", "walltime": "04:00:00", "cores": 2}
+    with queue_cluster(RunnerSettings.of({"name": name, "job": job}), tmp_path) as cluster:
+        script = cluster.job_script()
+    assert all(line in script for line in [*lines, "--nthreads 2"])
+
+
+@pytest.mark.parametrize("key", ["runner.workers=0", "runner.timeout=-1", "runner.address=x://y"])
+def test_bad_runner_keys_are_named(folder, cli, key):
+    assert key.partition("=")[0] in cli("simulate", f"study={folder.study}", key, status=2)
