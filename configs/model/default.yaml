@@ -3,7 +3,10 @@ method: gp
 components: auto  # a number, or auto: as many as the fine runs can tell from their own scatter
 basis: fine  # whose principal components: fine, or joint for the runs of all levels
 resample: auto  # bilinear, nearest or surface; auto is surface where depths have terrain
-kernel: matern52  # rbf, matern12, matern32 or matern52
+distance_to: null  # an observation: emulate each run's Euclidean distance from it, not the run
+kernel: matern52  # rbf, matern12, matern32, matern52, or auto for the best marginal likelihood
+separable: false  # the kernel as a product over the parameters, in place of one of distance
+noise: constant  # or varying: the log noise variance of the finest level is a GP of its own
 input_map:  # shared by all components and levels
   warp: true  # a monotone warp of each parameter
   mix: true  # a linear mix of the warped parameters
@@ -19,4 +22,5 @@ fit:
   steps: 300  # most L-BFGS steps per start
   runs: 120  # a level's hyperparameters are fitted to this many of its runs at most; null for all
   joint: false  # fit all levels at once, in place of one after the other
+  estimator: posterior  # or likelihood: classical kriging, with bounds in place of priors
 likelihood: local  # what calibration uses unless told otherwise: local or reduced

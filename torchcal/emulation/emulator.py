@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
-from torchcal.core.supports import Support
+from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.emulation.basis import Basis
+from torchcal.emulation.diagnostics import leave_one_out, likelihood_lines
 from torchcal.emulation.gp import Design, MultiFidelityGP
+from torchcal.emulation.noise import NoiseField
 from torchcal.emulation.predictor import Predictor
 from torchcal.emulation.settings import ModelSettings
 from torchcal.formats.saved import load_model, save_model
@@ -35,7 +37,8 @@ class Emulator:
     Its *latent* output is the output after any log transform and before the lower bound:
     `basis.reconstruct(scores)` in the `varying` cells and `background` elsewhere. The GP
     predicts `(scores - shift) / scale`. `truncation (fine runs, varying cells)` is what the
-    basis leaves out of a run that it has not seen.
+    basis leaves out of a run that it has not seen. `log_likelihoods` has the marginal ones
+    `(components,)` of each kernel that was tried.
     """
 
     space: ParameterSpace
@@ -50,6 +53,7 @@ class Emulator:
     scale: np.ndarray = field(repr=False)
     truncation: np.ndarray = field(repr=False)
     predictor: Predictor = field(repr=False)
+    log_likelihoods: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
     def settings(self) -> ModelSettings:
@@ -62,6 +66,7 @@ class Emulator:
     def predict(self, design: Any) -> xr.Dataset:
         """`mean` and `sd` over `run` and the support's dimensions.
 
+        Series, scalars and outputs with a log transform also get `band` as `lower95` and `upper95`.
         `design` is a table, a mapping of columns, or an array `(runs, parameters)`.
         """
         settings = self.space.matrix(design)
@@ -72,13 +77,16 @@ class Emulator:
             )
         dims, shape = ("run", *self.support.dims), (len(settings), *self.support.shape)
         units = {"units": self.output.units} if self.output.units else {}
+        results = dict(zip(("mean", "sd"), self.moments(settings), strict=True))
+        if self.output.transform or not isinstance(self.support, Grid | Mesh):
+            results |= zip(("lower95", "upper95"), self.band(settings), strict=True)
         variables = {
             name: (
                 dims,
                 values.reshape(shape),
                 {"long_name": f"{name} of {self.output.name}"} | units,
             )
-            for name, values in zip(("mean", "sd"), self.moments(settings), strict=True)
+            for name, values in results.items()
         }
         coords = self.support.coords()
         taken = {*coords, *dims, *variables}
@@ -103,6 +111,12 @@ class Emulator:
             near = (sd > 0) & (latent < lower + 6 * sd)
             sd[near] *= _censored_spread((latent[near] - lower) / sd[near])
         return mean, sd
+
+    def band(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The central 95% interval of a run, as lower and upper ends `(runs, cells)`."""
+        latent, sd = self.latent_moments(settings)
+        reach = ndtri(0.975) * sd
+        return self.to_output(latent - reach), self.to_output(latent + reach)
 
     def latent_moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and sd `(runs, cells)` of the latent output, from the GP and from truncation."""
@@ -184,17 +198,27 @@ class Emulator:
         scores = self.predictor.leave_one_out[0].cpu().numpy() * self.scale
         return self.truncation + scores.astype(np.float32) @ self.basis.vectors.astype(np.float32)
 
+    def leave_one_out(self) -> xr.Dataset:
+        """Each fine run's `score`, as `predicted` from the others, over `(run, component)`.
+
+        Basis, trend and hyperparameters stay as they are. `lower95` and `upper95` are Student's t
+        intervals, and `coverage` is the share of scores in them. `rmse (run)` is in the output's
+        units. `log_likelihood (kernel, component)` is that of all runs.
+        """
+        return leave_one_out(self)
+
     def describe(self) -> str:
         counts = self.predictor.design.level.bincount().tolist()
         runs = ", ".join(f"{n} of {name}" for n, name in zip(counts, self.levels, strict=True))
         known = np.isfinite(self.background).sum()
         error = np.sqrt(np.square(self.errors).sum(axis=1) / known).mean()
         units = "in the logarithm" if self.output.transform else self.output.units or ""
-        return (
+        summary = (
             f"Emulator '{self.settings.name}' of {self.output.name} on a "
             f"{self.support.describe()}\nParameters: {', '.join(self.space.names)}. Runs: {runs}. "
             f"Components: {len(self.basis)}. Leave-one-out RMSE: {f'{error:.3g} {units}'.strip()}."
         )
+        return "\n".join([summary, *likelihood_lines(self)])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the folder that `torchcal.load` and `emulator=` take."""
@@ -216,15 +240,27 @@ class Emulator:
         return load_model(path, KIND, VERSION, lambda state: _restore(state, device))
 
 
-_PLAIN = ("terrain", "levels", "background", "varying", "shift", "scale", "truncation")
+_PLAIN = (
+    "terrain",
+    "levels",
+    "background",
+    "varying",
+    "shift",
+    "scale",
+    "truncation",
+    "log_likelihoods",
+)
 
 
 def _restore(state: Mapping[str, Any], device: str) -> Emulator:
     where = resolve_device(device)
     space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
     settings = ModelSettings.check(state["settings"])
-    gp = MultiFidelityGP(settings, len(space), len(state["levels"]), len(basis))
-    gp.load_state_dict({key: torch.tensor(value) for key, value in state["gp"].items()})
+    gp = MultiFidelityGP(settings, len(space), len(state["levels"]), len(basis), space.shares)
+    values = {key: torch.tensor(value) for key, value in state["gp"].items()}
+    if settings.noise == "varying":
+        gp.noise_field = NoiseField(values["noise_field.knots"], len(basis), settings.priors)
+    gp.load_state_dict(values)
     runs = {key: torch.tensor(value, device=where) for key, value in state["runs"].items()}
     scores = runs.pop("scores")
     return Emulator(
@@ -233,7 +269,7 @@ def _restore(state: Mapping[str, Any], device: str) -> Emulator:
         support=Support.from_state(state["support"]),
         basis=basis,
         predictor=Predictor(gp.to(where), Design(**runs), scores),
-        **{key: state[key] for key in _PLAIN} | {"levels": tuple(state["levels"])},
+        **{key: state[key] for key in _PLAIN if key in state} | {"levels": tuple(state["levels"])},
     )
 
 

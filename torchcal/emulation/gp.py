@@ -1,6 +1,7 @@
 """One GP per component, over all levels, as a batch."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchcal.emulation.input_map import InputMap
 from torchcal.emulation.kernel import FidelityKernel, Inputs
+from torchcal.emulation.noise import NoiseField
 from torchcal.emulation.priors import Hyperprior
 from torchcal.emulation.settings import ModelSettings
 
@@ -36,16 +38,33 @@ class Design(NamedTuple):
 
 
 class MultiFidelityGP(gpytorch.models.GP):
-    """A multitask GP whose task is the level, batched over components."""
+    """A multitask GP whose task is the level, batched over components.
+
+    `shares` are the columns of a mixture. `noise_field`, once set, lets the finest level's noise
+    vary; `part` does not carry it along.
+    """
 
     def __init__(
-        self, settings: ModelSettings, parameters: int, levels: int, components: int
+        self,
+        settings: ModelSettings,
+        parameters: int,
+        levels: int,
+        components: int,
+        shares: Sequence[int] = (),
     ) -> None:
         super().__init__()
-        self.settings, self.levels = settings, levels
+        assert settings.kernel != "auto"
+        self.settings, self.levels, self.shares = settings, levels, list(shares)
+        self.fixed_trend = settings.fit.estimator == "likelihood"
+        self.noise_field: NoiseField | None = None
         self.input_map = InputMap(settings.input_map, parameters)
         self.kernel = FidelityKernel(
-            settings.kernel, parameters, levels, settings.priors, (components,)
+            settings.kernel,
+            parameters,
+            levels,
+            settings.priors,
+            (components,),
+            separable=settings.separable,
         )
         prior = Hyperprior(settings.priors.noise_variance)
         start = torch.full((components, levels), prior.centre, dtype=torch.float64)
@@ -54,14 +73,34 @@ class MultiFidelityGP(gpytorch.models.GP):
 
     def inputs(self, design: Design) -> Inputs:
         features = self.input_map(design.unit)
-        slopes = design.raw if self.settings.trend == "raw" else features
-        trend = torch.cat([torch.ones_like(slopes[..., :1]), slopes], dim=-1)
+        trend = features[..., :0] if self.fixed_trend else self._terms(design, features)
         return Inputs(features, trend, design.level)
+
+    def _terms(self, design: Design, features: Tensor) -> Tensor:
+        """A constant and a slope per parameter. Shares sum to a constant, so they replace it."""
+        slopes = design.raw if self.settings.trend == "raw" else features
+        if not self.shares:
+            return torch.cat([torch.ones_like(slopes[..., :1]), slopes], dim=-1)
+        others = [column for column in range(slopes.shape[-1]) if column not in self.shares]
+        shares = design.raw[:, self.shares] * len(self.shares)  # so that each is about one
+        return torch.cat([shares.expand(*slopes.shape[:-1], -1), slopes[..., others]], dim=-1)
+
+    def fixed_terms(self, design: Design) -> Tensor:
+        """`(runs, levels * terms)` of a trend that is fitted by least squares, level by level."""
+        own = torch.nn.functional.one_hot(design.level, self.levels)
+        terms = self._terms(design, self.input_map(design.unit))
+        return (own[..., None] * terms[:, None]).flatten(1)
 
     def noise(self, inputs: Inputs) -> Tensor:
         """Noise variance `(..., runs)`."""
-        floor = _NOISE_FLOOR + _JITTER * self.kernel.variance(inputs)
-        return self.log_noise.exp()[..., inputs.level] + floor
+        floor = _JITTER * self.kernel.variance(inputs) + (0 if self.fixed_trend else _NOISE_FLOOR)
+        noise = self.log_noise.exp()[..., inputs.level]
+        if self.noise_field is not None:
+            noise = (
+                noise
+                * (self.noise_field(inputs.features) * (inputs.level == self.levels - 1)).exp()
+            )
+        return noise + floor
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         """The prior of the noise-free scores at `inputs(design).packed()`."""
@@ -85,7 +124,9 @@ class MultiFidelityGP(gpytorch.models.GP):
         """The GP of some levels and components, which shares its hyperparameters with this one."""
         own = range(self.levels)[levels]
         count = len(self.log_noise[components])
-        part = MultiFidelityGP(self.settings, len(self.input_map.centre), len(own), count)
+        part = MultiFidelityGP(
+            self.settings, len(self.input_map.centre), len(own), count, self.shares
+        )
         part.input_map = self.input_map
         for name, value in self.own().items():
             stop = own.stop - (name == "kernel.rho")

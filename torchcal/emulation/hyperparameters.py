@@ -5,9 +5,15 @@ from torch import Tensor
 
 from torchcal.core.errors import listing, warn
 from torchcal.emulation.gp import Design, MultiFidelityGP
+from torchcal.emulation.kriging import fit_kriging
 from torchcal.emulation.map_fitting import fit_map
+from torchcal.emulation.noise import NoiseField
 from torchcal.emulation.predictor import Predictor
 from torchcal.emulation.search import Objective, Values, best_of, fit_components, spread
+
+# Noise shows less in a run than the signal does, so it is fitted to this many times more runs.
+_RUNS_FOR_NOISE = 4
+_MOST_KNOTS = 200
 
 
 def fit_hyperparameters(gp: MultiFidelityGP, design: Design, scores: Tensor, seed: int) -> None:
@@ -16,8 +22,10 @@ def fit_hyperparameters(gp: MultiFidelityGP, design: Design, scores: Tensor, see
     if gp.settings.input_map.learned:
         fit_map(gp, design, scores, generator)
     subsets = [spread(design, level, fit.runs) for level in range(gp.levels)]
-    if fit.joint:
-        rows = torch.cat(subsets)
+    rows = torch.cat(subsets)
+    if gp.fixed_trend:
+        loss = fit_kriging(gp, design.take(rows), scores[:, rows], generator)
+    elif fit.joint:
         loss = fit_components(gp, design.take(rows), scores[:, rows], fit.restarts, generator)
     else:
         loss = scores.new_zeros(len(scores))
@@ -27,12 +35,39 @@ def fit_hyperparameters(gp: MultiFidelityGP, design: Design, scores: Tensor, see
             loss += fit_components(alone, design.alone(rows), scores[:, rows], restarts, generator)
             if level:
                 _couple(gp.part(slice(level + 1)), design, scores, rows)
+    if gp.settings.noise == "varying":
+        loss = _vary_noise(gp, design, scores, subsets)
     failed = (~loss.isfinite()).nonzero()[:, 0] + 1
     if len(failed):
         warn(
             f"No start could be fitted for component {listing(failed.tolist())}, which keeps its "
             "starting hyperparameters. Check the emulator with 'torchcal validate'."
         )
+
+
+def _vary_noise(
+    gp: MultiFidelityGP, design: Design, scores: Tensor, subsets: list[Tensor]
+) -> Tensor:
+    """Give the finest level a noise field, refit everything with it, and return the losses."""
+    fit, top = gp.settings.fit, gp.levels - 1
+    knots = design.take(spread(design, top, min(len(subsets[-1]), _MOST_KNOTS)))
+    gp.noise_field = NoiseField(gp.inputs(knots).features.detach(), len(scores), gp.settings.priors)
+    rows = torch.cat([*subsets[:-1], spread(design, top, fit.runs and _RUNS_FOR_NOISE * fit.runs)])
+    objective, targets = Objective(gp, design.take(rows)), scores[:, rows]
+
+    # The fit so far may have taken the noise for signal: a second start is smooth and noisy.
+    starts = {key: torch.stack([value, value]) for key, value in gp.own().items()}
+    starts["kernel.log_lengthscale"][1, :, -1].clamp_(min=0)
+    starts["log_noise"][1, :, -1].clamp_(min=-3)
+    found, loss = best_of(
+        lambda values, which: objective.at(values, targets[which]),
+        starts,
+        runs=len(rows),
+        steps=fit.steps,
+    )
+    for key, value in gp.own().items():
+        value.copy_(found[key])
+    return loss
 
 
 def _couple(gp: MultiFidelityGP, design: Design, scores: Tensor, rows: Tensor) -> None:

@@ -1,5 +1,6 @@
 """The covariance that couples levels of fidelity."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -35,7 +36,8 @@ class FidelityKernel(gpytorch.kernels.Kernel):
         r[l] = |(x - x') / lengthscale[l]|
 
     The last term is the trend `h(x).beta[l]` with `beta[l] ~ N(0, I)` integrated out. Nothing
-    requires a setting to be run at more than one level.
+    requires a setting to be run at more than one level. A `separable` correlation is the product
+    of one per parameter.
     """
 
     def __init__(
@@ -45,9 +47,11 @@ class FidelityKernel(gpytorch.kernels.Kernel):
         levels: int,
         priors: Priors,
         batch_shape: tuple[int, ...] = (),
+        *,
+        separable: bool = False,
     ) -> None:
         super().__init__(batch_shape=torch.Size(batch_shape))
-        self.name = name
+        self.name, self.separable = name, separable
         for key, shape, settings in (
             ("log_lengthscale", (levels, parameters), priors.lengthscale),
             ("log_sd", (levels,), priors.signal_sd),
@@ -92,7 +96,11 @@ class FidelityKernel(gpytorch.kernels.Kernel):
     def correlation(self, level: int, first: Tensor, second: Tensor) -> Tensor:
         """The correlation of one level's own GP between two sets of features."""
         scale = (-self.log_lengthscale[..., level, None, :]).exp()
-        return correlation(self.name, first * scale, second * scale)
+        first, second = first * scale, second * scale
+        if not self.separable:
+            return correlation(self.name, first, second)
+        pairs = zip(first.split(1, dim=-1), second.split(1, dim=-1), strict=True)
+        return reduce(torch.mul, (correlation(self.name, *pair) for pair in pairs))
 
     def trend_factor(self, inputs: Inputs, loadings: Tensor) -> Tensor:
         """`(..., runs, levels * terms)`, whose outer product is the trends' covariance."""

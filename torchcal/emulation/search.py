@@ -26,7 +26,11 @@ class Objective(torch.nn.Module):
 
     def forward(self, scores: Tensor, known: Tensor | None) -> Tensor:
         marginal = self.gp.log_marginal(self.design, scores, known)
-        return -marginal.reshape(len(marginal), -1).sum(dim=1) - self.gp.log_prior()
+        if self.gp.noise_field is not None:
+            fine = self.design.rows(self.gp.levels - 1)
+            marginal = marginal + self.gp.noise_field.log_volume(len(fine))
+        prior = 0 if self.gp.fixed_trend else self.gp.log_prior()
+        return -marginal.reshape(len(marginal), -1).sum(dim=1) - prior
 
     def at(self, values: Values, scores: Tensor, known: Tensor | None = None) -> Tensor:
         """With `values` in place of the GP's hyperparameters; the map's default to its own."""
@@ -46,7 +50,12 @@ def scatter(values: Values, count: int, sd: float, generator: torch.Generator) -
 
 
 def best_of(
-    loss: Callable[[Values, Tensor], Tensor], starts: Values, *, runs: int, steps: int
+    loss: Callable[[Values, Tensor], Tensor],
+    starts: Values,
+    *,
+    runs: int,
+    steps: int,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Values, Tensor]:
     """Each component's best values and loss, from `starts (restarts, components, ...)`.
 
@@ -57,7 +66,7 @@ def best_of(
         lambda values, problems: loss(values, problems % components),
         {key: value.flatten(0, 1) for key, value in starts.items()},
         steps=steps,
-        tolerance=TOLERANCE,
+        tolerance=tolerance,
         chunk=max(ENTRIES // runs**2, 1),
         description="Fitting components",
     )

@@ -1,8 +1,16 @@
 """The keys of `configs/model/` for emulators."""
 
-from typing import Literal
+import os
+from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from torchcal.core.settings import Settings
 
@@ -47,17 +55,39 @@ class FitSettings(Settings):
     steps: PositiveInt
     runs: int | None = Field(ge=20)
     joint: bool
+    estimator: Literal["posterior", "likelihood"] = "posterior"
 
 
 class ModelSettings(Settings):
+    """A key that a saved emulator may lack has the value that leaves it without effect."""
+
     name: str
     method: Literal["gp"]
     components: PositiveInt | Literal["auto"]
     basis: Literal["fine", "joint"]
     resample: Literal["auto", "bilinear", "nearest", "surface"]
-    kernel: KernelName
+    kernel: KernelName | Literal["auto"]
+    separable: bool = False
+    noise: Literal["constant", "varying"] = "constant"
+    distance_to: str | float | dict[str, Any] | None = None
     input_map: MapSettings
     trend: Literal["mapped", "raw"]
     priors: Priors
     fit: FitSettings
     likelihood: Literal["local", "reduced"]
+
+    @field_validator("distance_to", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @model_validator(mode="after")
+    def _priors_are_used(self) -> Self:
+        if self.fit.estimator == "likelihood" and (
+            self.input_map.learned or self.noise != "constant"
+        ):
+            raise ValueError(
+                "an input map and varying noise need priors. Switch them off, or set "
+                "model.fit.estimator=posterior"
+            )
+        return self

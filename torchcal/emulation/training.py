@@ -1,7 +1,7 @@
 """From a study to an emulator."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -9,12 +9,13 @@ import torch
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
+from torchcal.emulation.distance import prepare
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.gp import Design, MultiFidelityGP
 from torchcal.emulation.hyperparameters import fit_hyperparameters
 from torchcal.emulation.predictor import Predictor
 from torchcal.emulation.reduction import reduce_study
-from torchcal.emulation.settings import ModelSettings
+from torchcal.emulation.settings import KernelName, ModelSettings
 
 MOST_RUNS = 2000
 MOST_VALUES = 500_000_000
@@ -26,6 +27,7 @@ def train_emulator(
 ) -> Emulator:
     """Fit the emulator that `settings`, a preset of `configs/model/`, describes."""
     model, where = ModelSettings.check(settings, "model."), resolve_device(device)
+    study = prepare(study, settings)
     _check_size(study, model)
     reduction = reduce_study(study, model)
     inputs = [study.inputs(level) for level in study.levels]
@@ -48,11 +50,16 @@ def train_emulator(
     standard = [(s - shift) / scale for s, shift, scale in zip(scores, shifts, scales, strict=True)]
     targets = torch.tensor(np.concatenate(standard).T.copy(), device=where)
 
-    gp = MultiFidelityGP(model, len(study.space), len(study.levels), len(reduction.basis)).to(where)
-    fine = design.unit[-len(kept[-1]) :]
-    gp.input_map.centre.copy_(fine.mean(dim=0))
-    gp.input_map.spread.copy_(fine.std(dim=0).clamp_min(0.01))
-    fit_hyperparameters(gp, design, targets, seed)
+    # Likelihoods are those of the scores before they were scaled. The best sum picks the kernel.
+    stretch = sum(len(s) * np.log(scale) for s, scale in zip(scores, scales, strict=True))
+    likelihoods: dict[str, np.ndarray] = {}
+    for kernel in get_args(KernelName) if model.kernel == "auto" else [model.kernel]:
+        gp = _unfitted(model.model_copy(update={"kernel": kernel}), study, design, scales)
+        fit_hyperparameters(gp, design, targets, seed)
+        fitted = Predictor(gp, design, targets)
+        likelihoods[kernel] = fitted.log_likelihood().cpu().numpy() - stretch
+        if kernel == max(likelihoods, key=lambda name: likelihoods[name].sum()):
+            predictor = fitted
     return Emulator(
         space=study.space,
         output=study.output,
@@ -65,8 +72,22 @@ def train_emulator(
         shift=shifts[-1],
         scale=scales[-1],
         truncation=reduction.truncation[kept[-1]],
-        predictor=Predictor(gp, design, targets),
+        predictor=predictor,
+        log_likelihoods=likelihoods,
     )
+
+
+def _unfitted(
+    model: ModelSettings, study: Study, design: Design, scales: list[np.ndarray]
+) -> MultiFidelityGP:
+    space, levels = study.space, len(study.levels)
+    gp = MultiFidelityGP(model, len(space), levels, len(scales[0]), space.shares)
+    fine = design.unit[design.rows(levels - 1)]
+    gp.input_map.centre.copy_(fine.mean(dim=0))
+    gp.input_map.spread.copy_(fine.std(dim=0).clamp_min(0.01))
+    if gp.fixed_trend:  # its nugget is in the scores' own units, unless it would then swamp them
+        gp.log_noise.data -= 2 * torch.tensor(np.log(scales).T).clamp_min(0)
+    return gp.to(design.unit.device)
 
 
 def _distinct(settings: np.ndarray, scores: np.ndarray) -> np.ndarray:
