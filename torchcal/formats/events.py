@@ -1,9 +1,9 @@
 """Telling which files make up which flood event."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from torchcal.core.errors import InputError, listing
@@ -31,9 +31,10 @@ def find_events(paths: Sequence[FilePath], variable: str | None = None) -> dict[
     found = list(dict.fromkeys(each for path in paths for each in _split(str(path), variable)))
     names = [_name(Path(each).name) for each in found]
     if len({name.casefold() for name in names}) < len(names) or not all(names):
-        names = [_name(f"{Path(e).parent.name}-{n}") for e, n in zip(found, names, strict=True)]
+        pairs = zip((Path(each).parent.name for each in found), names, strict=True)
+        names = [_name("-".join(dict.fromkeys(pair))) for pair in pairs]
     if len({name.casefold() for name in names}) < len(names) or not all(names):
-        names = [_name(f"{number}-{name}") for number, name in enumerate(names, start=1)]
+        names = [_name(f"{number}-{name or 'event'}") for number, name in enumerate(names, start=1)]
     return dict(zip(names, found, strict=True))
 
 
@@ -75,13 +76,18 @@ def _series(files: list[Path]) -> list[list[Path]]:
 
 def _pattern(files: list[Path], whole: str) -> str:
     names = [file.name for file in files]
-    head = os.path.commonprefix(names)
-    tail = os.path.commonprefix([name[len(head) :][::-1] for name in names])[::-1]
+    head = _shared_start(names)
+    tail = _shared_start([name[len(head) :][::-1] for name in names])[::-1]
     for start in (head.rstrip("0123456789"), head):
         pattern = str(files[0].with_name(f"{start}*{tail}"))
         if matching_files(pattern) == files:
             return pattern
     raise InputError(f"The events in {whole} cannot be told apart. Give a pattern for each.")
+
+
+def _shared_start(names: list[str]) -> str:
+    same = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    return "".join(letters[0] for letters in same)
 
 
 def _name(text: str) -> str:

@@ -2,11 +2,13 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 import h5py
 import netCDF4
 import numpy as np
+from scipy.io import netcdf_file
 
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
@@ -56,10 +58,8 @@ def _field(file: netCDF4.Dataset, path: Path) -> Field:
     names = file.variables
     for name, variable in names.items():
         hydraulic.check_size(path, name, variable.shape)
-    if file.data_model.startswith("NETCDF3"):  # its library reads zeros past the end
-        needed = sum(variable.size * variable.dtype.itemsize for variable in names.values())
-        if path.stat().st_size < needed:
-            raise InputError(f"{path} is cut short. Copy it again, or run the model again.")
+    if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
+        _check_whole(path)
     support = _quadtree(file, path) if "mesh2d_face_nodes" in names else _grid(file, path)
     bed = _filled(file["zb"]).reshape(-1, support.size)  # a row per time if the bed moves
     active = np.isfinite(bed[0])
@@ -92,6 +92,15 @@ def _field(file: netCDF4.Dataset, path: Path) -> Field:
             hydraulic.check_peak(values, maxima.max(axis=0), path)
     terrain = np.where(active, bed[0], np.nan).astype(float).reshape(support.shape)
     return Field(values, support, times, "depth", "m", terrain, str(path))
+
+
+def _check_whole(path: Path) -> None:
+    """The NetCDF library reads the missing end of a version 3 file as zeros. SciPy notices it."""
+    try:
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
+            netcdf_file(stream, mmap=True).close()
+    except ValueError:
+        raise InputError(f"{path} is cut short. Copy it again, or run the model again.") from None
 
 
 def _filled(variable: netCDF4.Variable, kind: type = np.float32) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The spatial patterns (empirical orthogonal functions) of a level's snapshots."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,12 @@ class Patterns:
         """`(times, wet cells)` from `(times, components)`."""
         return self.basis.reconstruct(scores.astype(np.float32)) / self.weights
 
+    def standardised(self) -> "Patterns":
+        """The same patterns, with scores whose variances sum to one in any units."""
+        basis, spread = self.basis, float(self.basis.variances.sum()) ** 0.5 or 1.0
+        basis = Basis(basis.mean / spread, basis.vectors, basis.variances / spread**2)
+        return replace(self, weights=self.weights / spread, basis=basis)
+
     def state(self) -> dict[str, Any]:
         return vars(self) | {"basis": self.basis.state()}
 
@@ -76,8 +82,7 @@ class PatternSearch:
         if significant_only:
             typical = self._stream.variance() / len(self._cells)
             basis = basis.leading(significant(basis.variances, self._snapshots, typical))
-        single = (part.astype(np.float32) for part in (basis.mean, basis.vectors))
-        basis = Basis(next(single), next(single), basis.variances)
+        basis = Basis(basis.mean.astype("f4"), basis.vectors.astype("f4"), basis.variances)
         return Patterns(self._cells, self._weights, self._threshold, basis)
 
 

@@ -159,7 +159,7 @@ def _patterns(
             each.add(event.fine)
     coarse = search.patterns()
     fine: dict[str, Patterns] = {
-        target: each.patterns(significant_only=settings.significant_only)
+        target: each.patterns(significant_only=settings.significant_only).standardised()
         for target, each in searches.items()
     }
     for level, found in ((events.coarse, [coarse]), (events.fine, list(fine.values()))):

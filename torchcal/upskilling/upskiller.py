@@ -56,6 +56,9 @@ class Upskiller:
     _range: Range
     _training: dict[str, int]
 
+    def __post_init__(self) -> None:
+        xr.Variable("time", np.zeros(1))  # xarray's first array imports much; not in a forecast
+
     @property
     def support(self) -> Support:
         """The fine cells."""
