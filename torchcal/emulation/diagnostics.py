@@ -43,7 +43,7 @@ def _intervals(emulator: Emulator) -> tuple[np.ndarray, np.ndarray, int]:
     errors, variances = (each.cpu().numpy() for each in emulator.predictor.leave_one_out)
     terms = len(emulator.space) + (not emulator.space.mixture)
     freedom = max(len(errors) - 1 - terms, 1)
-    reach = stdtrit(freedom, 0.975) * np.sqrt(variances) * emulator.scale
+    reach = stdtrit(freedom, 0.975) * np.sqrt(emulator.optimism * variances) * emulator.scale
     return emulator.fine_scores - errors * emulator.scale, reach, freedom
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 from torch import Tensor
 
 from torchcal.core.devices import resolve_device
@@ -23,6 +23,7 @@ from torchcal.emulation.gp import Design, MultiFidelityGP
 from torchcal.emulation.noise import NoiseField
 from torchcal.emulation.predictor import Predictor
 from torchcal.emulation.settings import ModelSettings
+from torchcal.emulation.uncertainty import LocalTruncation, censored_spread, optimism
 from torchcal.formats.saved import load_model, save_model
 
 KIND = "gp"
@@ -109,7 +110,7 @@ class Emulator:
             )
         if lower is not None:
             near = (sd > 0) & (latent < lower + 6 * sd)
-            sd[near] *= _censored_spread((latent[near] - lower) / sd[near])
+            sd[near] *= censored_spread((latent[near] - lower) / sd[near])
         return mean, sd
 
     def band(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,8 +123,9 @@ class Emulator:
         """Mean and sd `(runs, cells)` of the latent output, from the GP and from truncation."""
         latent = self.latent(self._numpy(self.score_mean, settings))
         variance = self._numpy(self.score_variance, settings) @ self.basis.vectors**2
+        variance += self._local.variance(self._features(settings))
         sd = latent * 0
-        sd[:, self.varying] = np.sqrt(variance + self.truncation_variance)
+        sd[:, self.varying] = np.sqrt(variance)
         return latent, sd
 
     def sample(
@@ -134,8 +136,8 @@ class Emulator:
         scores = self._numpy(self.score_mean, settings)
         sd = np.sqrt(self._numpy(self.score_variance, settings))
         scores = scores + sd * random.standard_normal(scores.shape)
-        runs = len(self.truncation)
-        amounts = random.standard_normal((len(scores), runs)) / np.sqrt(runs)
+        weights = self._local.weights(self._features(settings))
+        amounts = np.sqrt(weights) * random.standard_normal(weights.shape)
         column = self.columns[cells]
         used = column[column >= 0]
         latent = np.tile(self.background[cells], (len(scores), 1))
@@ -154,11 +156,25 @@ class Emulator:
     def score_variance(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
         standard = self.predictor.variance(to_unit(self.space, settings), settings)
-        return settings.new_tensor(self.scale**2) * standard
+        return settings.new_tensor(self.optimism * self.scale**2) * standard
 
     def _numpy(self, function: Any, settings: np.ndarray) -> np.ndarray:
-        tensor = torch.tensor(np.asarray(settings), dtype=torch.float64, device=self.device)
-        return function(tensor).cpu().numpy()
+        return function(self._tensor(settings)).cpu().numpy()
+
+    def _tensor(self, settings: np.ndarray) -> Tensor:
+        return torch.tensor(np.array(settings, dtype=float), device=self.device)
+
+    def _features(self, settings: np.ndarray) -> Tensor:
+        return self.predictor.gp.input_map(to_unit(self.space, self._tensor(settings)))
+
+    @cached_property
+    def _local(self) -> LocalTruncation:
+        return LocalTruncation(self._features(self.fine_settings), self.truncation)
+
+    @cached_property
+    def optimism(self) -> float:
+        """The factor by which `score_variance` exceeds the predictor's."""
+        return optimism(self.predictor.gp, len(self.truncation))
 
     def latent(self, scores: np.ndarray) -> np.ndarray:
         """`(runs, cells)` from `(runs, components)`."""
@@ -176,10 +192,6 @@ class Emulator:
         columns = np.full(self.support.size, -1)
         columns[self.varying] = np.arange(len(self.varying))
         return columns
-
-    @cached_property
-    def truncation_variance(self) -> np.ndarray:
-        return np.square(self.truncation).mean(axis=0, dtype=float)
 
     @property
     def fine_settings(self) -> np.ndarray:
@@ -281,11 +293,3 @@ def to_unit(space: ParameterSpace, settings: Tensor) -> Tensor:
         for each in (settings.new_tensor(space.low), settings.new_tensor(space.high), settings)
     )
     return (values - low) / (high - low)
-
-
-def _censored_spread(z: np.ndarray) -> np.ndarray:
-    """The root mean square of `max(z + e, 0) - max(z, 0)` for standard normal `e`."""
-    density = np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
-    above = ndtr(z) - z * density + z**2 * ndtr(-z)
-    below = (1 + z**2) * ndtr(z) + z * density
-    return np.sqrt(np.maximum(np.where(z > 0, above, below), 0))

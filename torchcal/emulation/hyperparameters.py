@@ -36,7 +36,7 @@ def fit_hyperparameters(gp: MultiFidelityGP, design: Design, scores: Tensor, see
             if level:
                 _couple(gp.part(slice(level + 1)), design, scores, rows)
     if gp.settings.noise == "varying":
-        loss = _vary_noise(gp, design, scores, subsets)
+        loss = _vary_noise(gp, design, scores, subsets, generator)
     failed = (~loss.isfinite()).nonzero()[:, 0] + 1
     if len(failed):
         warn(
@@ -46,28 +46,18 @@ def fit_hyperparameters(gp: MultiFidelityGP, design: Design, scores: Tensor, see
 
 
 def _vary_noise(
-    gp: MultiFidelityGP, design: Design, scores: Tensor, subsets: list[Tensor]
+    gp: MultiFidelityGP,
+    design: Design,
+    scores: Tensor,
+    subsets: list[Tensor],
+    generator: torch.Generator,
 ) -> Tensor:
     """Give the finest level a noise field, refit everything with it, and return the losses."""
     fit, top = gp.settings.fit, gp.levels - 1
     knots = design.take(spread(design, top, min(len(subsets[-1]), _MOST_KNOTS)))
     gp.noise_field = NoiseField(gp.inputs(knots).features.detach(), len(scores), gp.settings.priors)
     rows = torch.cat([*subsets[:-1], spread(design, top, fit.runs and _RUNS_FOR_NOISE * fit.runs)])
-    objective, targets = Objective(gp, design.take(rows)), scores[:, rows]
-
-    # The fit so far may have taken the noise for signal: a second start is smooth and noisy.
-    starts = {key: torch.stack([value, value]) for key, value in gp.own().items()}
-    starts["kernel.log_lengthscale"][1, :, -1].clamp_(min=0)
-    starts["log_noise"][1, :, -1].clamp_(min=-3)
-    found, loss = best_of(
-        lambda values, which: objective.at(values, targets[which]),
-        starts,
-        runs=len(rows),
-        steps=fit.steps,
-    )
-    for key, value in gp.own().items():
-        value.copy_(found[key])
-    return loss
+    return fit_components(gp, design.take(rows), scores[:, rows], 1, generator)
 
 
 def _couple(gp: MultiFidelityGP, design: Design, scores: Tensor, rows: Tensor) -> None:

@@ -45,6 +45,11 @@ class InputMap(gpytorch.Module):
                 prior = Hyperprior(RhoPrior(kind="normal", a=0.0, b=sd))
                 self.register_prior(f"{key}_prior", prior, key)
 
+    def fitted_weights(self) -> int:
+        """How many weights belong to the parts that have left the identity."""
+        used = {name: value for name, value in self.named_parameters() if value.any()}
+        return sum(value.numel() for value in used.values()) - len(used.get("mix", ()))
+
     def forward(self, unit: Tensor) -> Tensor:
         """`(..., runs, parameters)` from `(runs, parameters)`; the weights may have batch axes."""
         if self.settings.warp:

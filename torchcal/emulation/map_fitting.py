@@ -18,7 +18,7 @@ from torchcal.emulation.search import (
 )
 
 # The map is learned from this many leading components.
-_COMPONENTS = 8
+COMPONENTS = 8
 # With fewer fine runs per parameter than this, the coarse runs help to learn the map.
 _ENOUGH_RUNS = 8
 # Each rung of the ladder frees more weights, and is kept if it gains more than BIC asks.
@@ -34,12 +34,12 @@ def fit_map(
     fit, parameters = gp.settings.fit, design.unit.shape[1]
     rows = spread(design, gp.levels - 1, fit.runs)
     if len(rows) >= _ENOUGH_RUNS * parameters:
-        part, design = gp.part(slice(-1, None), slice(_COMPONENTS)), design.alone(rows)
+        part, design = gp.part(slice(-1, None), slice(COMPONENTS)), design.alone(rows)
     else:
         most = fit.runs and max(fit.runs // gp.levels, 2 * _ENOUGH_RUNS * parameters)
         rows = torch.cat([spread(design, level, most) for level in range(gp.levels)])
-        part, design = gp.part(slice(None), slice(_COMPONENTS)), design.take(rows)
-    scores = scores[:_COMPONENTS, rows]
+        part, design = gp.part(slice(None), slice(COMPONENTS)), design.take(rows)
+    scores = scores[:COMPONENTS, rows]
     objective = Objective(part, design)
     weights = {name: value.data for name, value in gp.input_map.named_parameters()}
     best = float(fit_components(part, design, scores, 1, generator).sum())

@@ -15,6 +15,8 @@ Values = dict[str, Tensor]
 TOLERANCE = 0.02
 # Covariance entries per evaluation, which bounds memory and keeps the work in cache.
 ENTRIES = 2**18
+# The log noise variance of a noisy start: a twentieth of the scores' variance.
+_NOISY = -3.0
 
 
 class Objective(torch.nn.Module):
@@ -78,11 +80,23 @@ def best_of(
 def fit_components(
     gp: MultiFidelityGP, design: Design, scores: Tensor, restarts: int, generator: torch.Generator
 ) -> Tensor:
-    """Fit each component on its own with the map held fixed, and return their losses."""
-    objective = Objective(gp, design)
+    """Fit each component on its own with the map held fixed, and return their losses.
+
+    From a start with little noise, a search takes a stochastic simulator's noise for a rough
+    signal. So a smooth and noisy start is added wherever the first component prefers it.
+    """
+    objective, starts = Objective(gp, design), scatter(gp.own(), restarts, 0.7, generator)
+    noisy = {key: value.clone() for key, value in gp.own().items()}
+    noisy["kernel.log_lengthscale"].clamp_(min=0)
+    noisy["log_noise"].clamp_(min=_NOISY)
+    pair = {key: torch.cat([starts[key][0, :1], noisy[key][:1]]) for key in noisy}
+    with torch.no_grad():
+        plain_loss, noisy_loss = objective.at(pair, scores[:1].expand(2, -1))
+    if noisy_loss < plain_loss:
+        starts = {key: torch.cat([starts[key], noisy[key][None]]) for key in noisy}
     found, loss = best_of(
         lambda values, which: objective.at(values, scores[which]),
-        scatter(gp.own(), restarts, 0.7, generator),
+        starts,
         runs=scores.shape[1],
         steps=gp.settings.fit.steps,
     )
