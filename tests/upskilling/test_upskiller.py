@@ -77,7 +77,7 @@ def test_saving_changes_nothing(upskiller, tmp_path):
 def test_format_version_1_still_loads():
     result = Upskiller.load(Path(__file__).parents[1] / "fixtures/lsg-1").upskill(COARSE)
     found = [result[name][12, 2, 10].item() for name in ("mean", "sd", "probability")]
-    assert found == pytest.approx([1.093271, 0.04314, 0.999998], rel=1e-4)
+    assert found == pytest.approx([1.090641, 0.043541, 0.999998], rel=1e-4)
     assert found[0] == pytest.approx(FINE.values[12, 2, 10], abs=0.15)
 
 
@@ -128,6 +128,15 @@ def test_one_event_is_enough_to_train():
     study = toy.study()
     alone = train(study.with_levels([level.take([4]) for level in study.levels]))
     assert error(alone, toy.event("coarse", 2.3, 0.45)) < 0.3
+
+
+def test_ground_that_never_flooded_is_not_called_certainly_dry():
+    study = toy.study()
+    small = train(study.with_levels([level.take([0, 3, 6]) for level in study.levels]))
+    with pytest.warns(TorchcalWarning, match="more water"):
+        peak = small.upskill(toy.event("coarse", 3.0)).isel(time=8, y=0, x=7)
+    assert (peak["mean"], peak["probability"]) == (0, 0.5)
+    assert peak["sd"] == pytest.approx(1.2 * 3.4 - toy.ground("fine")[7])
 
 
 def test_cells_without_data_stay_so():

@@ -52,21 +52,24 @@ class Clock:
         return clock
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Range:
-    """The most coarse `volume`, `unexplained` depth and held-out `variance` that are familiar."""
+    """The most coarse `volume`, `unexplained` depth and held-out `variance` that are familiar,
+    and the `highest (coarse cells,)` depths in training.
+    """
 
     volume: float
     unexplained: float
     variance: float
+    highest: np.ndarray
 
     @classmethod
-    def of(cls, summaries: list[Summary], variance: np.ndarray) -> "Range":
+    def of(cls, summaries: list[Summary], variance: np.ndarray, highest: np.ndarray) -> "Range":
         spread = np.sqrt(np.vstack([each.scores for each in summaries]).var(axis=0).sum())
         # The patterns were fitted to the training events, so they miss more of any new one.
         unexplained = max(2 * max(each.unexplained.max() for each in summaries), 0.2 * spread)
         volume = max(each.volume.max() for each in summaries)
-        return cls(float(volume), float(unexplained), float(2 * variance.max()))
+        return cls(float(volume), float(unexplained), float(2 * variance.max()), highest)
 
     def doubt(self, summary: Summary, variance: np.ndarray) -> str | None:
         """How an event lies outside the range, or None."""

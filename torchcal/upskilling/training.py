@@ -47,7 +47,8 @@ def fit_events(events: Events, settings: UpskillSettings, *, seed: int, device: 
                 f"model={settings.name} transfers the water surface, but level '{level.name}' of "
                 f"{events.source} has no terrain. Add 'terrain' to it, or use model=lsg."
             )
-    coarse_wet, fine_wet, axes = _survey(events, threshold)
+    highest, deepest, axes = _survey(events, threshold)
+    coarse_wet, fine_wet = highest > threshold, deepest > threshold
     transfer = Transfer(
         *(Place.of(each, events.gaps(each)) for each in (events.coarse, events.fine))
     )
@@ -99,7 +100,7 @@ def fit_events(events: Events, settings: UpskillSettings, *, seed: int, device: 
         gp,
         Verdict.learn(np.vstack(truths), maps, variance[kept], best, threshold, rng),
         clock,
-        Range.of(summaries, variance),
+        Range.of(summaries, variance, highest),
         {"events": len(events), "snapshots": len(inputs)},
     )
 
@@ -112,15 +113,15 @@ def _pass(events: Events, description: str) -> Iterator[Event]:
 
 
 def _survey(events: Events, threshold: float) -> tuple[np.ndarray, np.ndarray, list[TimeAxis]]:
-    """The coarse and the fine cells that ever flood, and each event's times."""
-    coarse, fine = (np.zeros(each.support.size, bool) for each in (events.coarse, events.fine))
+    """The greatest depth of each coarse and each fine cell, and each event's times."""
+    coarse, fine = (np.zeros(each.support.size, "f4") for each in (events.coarse, events.fine))
     axes: list[TimeAxis] = []
     for event in _pass(events, "Reading the events"):
-        coarse |= event.coarse.max(axis=0) > threshold
-        fine |= event.fine.max(axis=0) > threshold
+        coarse = np.maximum(coarse, event.coarse.max(axis=0))
+        fine = np.maximum(fine, event.fine.max(axis=0))
         axes.append(event.times)
         snapshots = sum(times.size for times in axes)
-        if snapshots > MOST_SNAPSHOTS or fine.sum() > MOST_WET_CELLS:
+        if snapshots > MOST_SNAPSHOTS or (fine > threshold).sum() > MOST_WET_CELLS:
             raise InputError(
                 f"{events.source} has more than {MOST_SNAPSHOTS:,} snapshots or more than "
                 f"{MOST_WET_CELLS:,} cells that flood. Write fewer snapshots, or split the area."
@@ -130,8 +131,8 @@ def _survey(events: Events, threshold: float) -> tuple[np.ndarray, np.ndarray, l
             f"{events.source} has {snapshots} snapshots to train on, but at least "
             f"{_LEAST_SNAPSHOTS} are needed. Add events, or write snapshots more often."
         )
-    for level, wet in ((events.coarse, coarse), (events.fine, fine)):
-        if not wet.any():
+    for level, depths in ((events.coarse, coarse), (events.fine, fine)):
+        if depths.max() <= threshold:
             raise InputError(
                 f"No cell of level '{level.name}' in {events.source} is ever deeper than "
                 f"{threshold:g}. Check the runs, or lower model.wet_depth."

@@ -1,7 +1,7 @@
 """A trained upskiller: coarse events in, fine events out."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,15 +28,6 @@ from torchcal.upskilling.verdict import Verdict
 KIND = "lsg"
 VERSION = 1
 MOST_VALUES = 2**29  # in one upskilled event, which takes 12 bytes for each
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """An event's fine `scores` and their `variances (times, components)`, and any `doubt`."""
-
-    scores: np.ndarray
-    variances: np.ndarray
-    doubt: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,19 +69,17 @@ class Upskiller:
                 f"{field.source} has {times.size} snapshots, but on {support.size} fine cells at "
                 f"most {MOST_VALUES // support.size} are upskilled at once. Give fewer snapshots."
             )
-        forecast = self._forecast(self._depths(field), self._clock.elapsed(times, field.source))
-        if forecast.doubt:
+        depths = self._depths(field)
+        scores, variance, doubt = self._scores(depths, self._clock.elapsed(times, field.source))
+        if doubt:
             warn(
-                f"{field.source} lies outside the training range: {forecast.doubt}. Errors may "
-                "exceed the sd, and cells that never flooded in training stay dry. Train with "
-                "an event like it."
+                f"{field.source} lies outside the training range: {doubt}. Errors may exceed the "
+                "sd, and cells that never flooded in training stay dry in the mean. Train with an "
+                "event like it."
             )
-        results: dict[str, np.ndarray] = {}
-        for rows, maps in self._maps(forecast):
-            for name, values in maps.items():
-                if name not in results:
-                    results[name] = np.empty((times.size, support.size), dtype=np.float32)
-                results[name][rows] = values
+        results = self._maps(scores, variance)
+        if doubt and self._transfer.by_surface:
+            self._mark_new_ground(results, depths)
         depth = "depth" in self._patterns
         quantity, units = (self.output.name, self.output.units) if depth else ("extent", "1")
         about = {
@@ -99,11 +88,12 @@ class Upskiller:
             "probability": ("probability of flooding", "1"),
         }
         variables = {}
-        for name, values in results.items():
-            values[:, self._transfer.fine.gaps] = np.nan
-            attrs = dict(zip(("long_name", "units"), filter(None, about[name]), strict=False))
-            variables[name] = (("time", *support.dims), values.reshape(-1, *support.shape), attrs)
-        notes = {"wet_depth": self._verdict.threshold, "outside_range": forecast.doubt or "no"}
+        for name, (title, unit) in about.items():
+            results[name][:, self._transfer.fine.gaps] = np.nan
+            values = results[name].reshape(-1, *support.shape)
+            attrs = {"long_name": title} | ({"units": unit} if unit else {})
+            variables[name] = (("time", *support.dims), values, attrs)
+        notes = {"wet_depth": self._verdict.threshold, "outside_range": doubt or "no"}
         return xr.Dataset(variables, times.coords() | support.coords(), notes)
 
     def _depths(self, field: Field) -> np.ndarray:
@@ -124,25 +114,43 @@ class Upskiller:
             field = replace(field, values=filled)
         return depths_of(field, place.gaps)
 
-    def _forecast(self, depths: np.ndarray, clock: np.ndarray) -> Forecast:
+    def _scores(
+        self, depths: np.ndarray, clock: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, str | None]:
+        """Fine scores `(times, components)`, their summed variance `(times,)`, and any doubt."""
         summary = Summary.of(depths, self._coarse_patterns, self._transfer.coarse.support.areas)
         if self._memory is None:
             inputs = self._transfer.scores(depths, list(self._patterns.values()))
         else:
             inputs = self._memory.inputs(summary.scores, summary.volume, clock)
         scores, variances = self._gp.predict((inputs - self._scaling[0]) / self._scaling[1])
-        return Forecast(scores, variances, self._range.doubt(summary, variances.sum(axis=1)))
+        variance = variances.sum(axis=1)
+        return scores, variance, self._range.doubt(summary, variance)
 
-    def _maps(self, forecast: Forecast) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
-        """The results `(times, cells)`, a few snapshots at a time."""
-        cells = next(iter(self._patterns.values())).cells
-        for rows in blocks(len(forecast.scores), self.support.size):
-            maps = maps_of(self._patterns, forecast.scores[rows])
-            results = {}
-            for name, values in self._verdict(maps, forecast.variances[rows].sum(axis=1)).items():
-                results[name] = np.zeros((len(values), self.support.size), dtype=np.float32)
-                results[name][:, cells] = values
-            yield rows, results
+    def _maps(self, scores: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray]:
+        shape = (len(scores), self.support.size)
+        results = {name: np.zeros(shape, np.float32) for name in ("mean", "sd", "probability")}
+        for rows in blocks(*shape):
+            maps = maps_of(self._patterns, scores[rows])
+            for name, values in self._verdict(maps, variance[rows]).items():
+                results[name][rows, self._wet_cells] = values
+        return results
+
+    def _mark_new_ground(self, results: dict[str, np.ndarray], depths: np.ndarray) -> None:
+        """Nothing was learned of cells that never flooded. Where the coarse water surface covers
+        them more deeply than ever before, the odds are even and that excess is the sd.
+        """
+        reach = self._transfer(self._range.highest)
+        reach[self._wet_cells] = np.inf
+        for rows in blocks(len(depths), self.support.size):
+            excess = self._transfer(depths[rows]) - reach
+            unknown = excess > self._verdict.threshold
+            results["probability"][rows][unknown] = 0.5
+            results["sd"][rows][unknown] = excess[unknown] if "depth" in self._patterns else 0.5
+
+    @property
+    def _wet_cells(self) -> np.ndarray:
+        return next(iter(self._patterns.values())).cells
 
     def describe(self) -> str:
         """A few lines on what was learned."""
@@ -153,7 +161,7 @@ class Upskiller:
             f"{self._training['snapshots']} snapshots\n"
             f"  from level '{coarse.name}': {coarse.support.describe()}\n"
             f"  to level '{fine.name}': {fine.support.describe()}\n"
-            f"  {len(next(iter(self._patterns.values())).cells)} cells flood; patterns: {counts}"
+            f"  {len(self._wet_cells)} cells flood; patterns: {counts}"
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
