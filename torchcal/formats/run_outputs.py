@@ -3,6 +3,7 @@
 import gzip
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,7 @@ def _as_field(result: Any) -> Field:
 
         return labelled_field(result, "its result")
     try:
-        values = np.ma.filled(np.ma.asarray(result, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(result, dtype=float), np.nan)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(
             f"it returned a {type(result).__name__}; return numbers, an array, a Field or a path"
@@ -110,7 +111,7 @@ def _write(field: Field, path: Path) -> None:
 
         write_geotiff(path, field.values, support, name=field.name, units=field.units)
     elif suffix == ".asc" and isinstance(support, Grid) and single_map and support.transform:
-        write_ascii_grid(path, field.values, Grid(*support.shape, support.transform), decimals=6)
+        write_ascii_grid(path, field.values, replace(support, crs=None), decimals=6)
     else:
         raise InputError(
             f"its result ({support.describe()}{', through time' * bool(field.times)}) cannot be "

@@ -16,8 +16,9 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
-from functools import cache, reduce
+from functools import cache
 from importlib import import_module, util
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -168,11 +169,11 @@ def _function(name: str, home: str) -> Callable[..., Any]:
             spec.loader.exec_module(loaded)
         else:
             loaded = import_module(module)
-        function: Any = reduce(getattr, attribute.split("."), loaded)
+        function: Any = attrgetter(attribute)(loaded)
         inspect.signature(function)
     except (Exception, SystemExit) as error:
         traceback.print_exc()
         raise _CannotStart(
             f"{name} cannot be loaded: {type(error).__name__}: {error}. Check name and file."
         ) from None
-    return function  # type: ignore[no-any-return]
+    return function

@@ -195,7 +195,8 @@ class Lisflood(Simulator):
             conditions += self._edges(*texts["input.bci"], terrain)
             if discharge:
                 self._refuse_with(par, "discharge", "latlong")
-        total, places = 0.0, {}
+        total = 0.0
+        places: dict[tuple[int, int], tuple[list[str], int]] = {}
         for words, at, length in conditions:
             kind = words[at].upper() if at + 1 < len(words) else ""
             if kind:
@@ -232,7 +233,7 @@ class Lisflood(Simulator):
             words[0], length = words[0].upper(), 1.0
             ends = [files.number(word, f"{source}, line {line}") for word in words[1:3]]
             if terrain is not None:
-                grid = self._grid(terrain)
+                grid: Any = self._grid(terrain)
                 corners = grid.to_world([(0, 0), (grid.columns, grid.rows)])
                 low, high = sorted(corners[:, int(words[0] in "EW")])
                 # LISFLOOD-FP counts whole cells: north and south from the west edge, and so on.

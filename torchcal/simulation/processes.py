@@ -1,4 +1,4 @@
-"""Starting, hearing and ending the process in which runs happen."""
+"""Starting, hearing and ending the processes in which runs happen."""
 
 import json
 import math
@@ -9,11 +9,13 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import psutil
+
+from torchcal.core.errors import InputError
 
 _START = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
@@ -24,7 +26,7 @@ _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def end_with_children(pid: int) -> None:
-    """End a process that leads its own session, and everything that it started."""
+    """End a process that leads its own group, and everything that it started."""
     with suppress(psutil.Error):
         for child in psutil.Process(pid).children(recursive=True):
             with suppress(psutil.Error):
@@ -47,11 +49,12 @@ class RunProcess:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=limits | dict(os.environ),
-            start_new_session=True,  # Ctrl-C reaches only the command, which then ends this
+            process_group=0,  # Ctrl-C reaches only the command, which then ends this
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         self._replies: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._ending = threading.Lock()
-        self.ended = False
+        self._ended = False
         self.began = 0.0  # when the latest run itself began, after any loading
         threading.Thread(target=self._listen, daemon=True).start()
 
@@ -87,12 +90,58 @@ class RunProcess:
         self.end()
         return {"problem": late}
 
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
     def end(self) -> None:
         with self._ending:
-            if not self.ended:
-                self.ended = True
+            if not self._ended:
+                self._ended = True
                 end_with_children(self._process.pid)
                 self._process.wait()
                 stream: Any = self._process.stdin
                 with suppress(OSError):
                     stream.close()
+
+
+class ProcessPool:
+    """Processes to borrow. A pool that has a `size` starts them at once, and has no more."""
+
+    def __init__(self, size: int | None, threads: int | None) -> None:
+        self._threads = threads
+        self._turn = threading.Semaphore(size) if size else nullcontext()
+        self._guard = threading.Lock()
+        self._idle = [RunProcess(threads) for _ in range(size or 0)]
+        self._busy: set[RunProcess] = set()
+        self.closed = False
+
+    @contextmanager
+    def borrowed(self) -> Iterator[RunProcess]:
+        with self._turn:
+            with self._guard:
+                if self.closed:
+                    raise InputError("The runs were interrupted.")
+                while self._idle and not self._idle[-1].alive:
+                    self._idle.pop().end()
+                process = self._idle.pop() if self._idle else RunProcess(self._threads)
+                self._busy.add(process)
+            try:
+                yield process
+            finally:
+                with self._guard:
+                    self._busy.remove(process)
+                    self._idle.append(process)
+
+    def end_idle(self) -> None:
+        with self._guard:
+            while self._idle:
+                self._idle.pop().end()
+
+    def close(self) -> None:
+        """End every process, and lend no more."""
+        with self._guard:
+            self.closed = True
+            for process in self._busy:
+                process.end()
+        self.end_idle()

@@ -3,9 +3,11 @@
 import itertools
 import logging
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal
@@ -15,7 +17,7 @@ from pydantic import Field
 from torchcal.core.errors import InputError
 from torchcal.core.settings import Settings
 from torchcal.formats.presets import Choice, preset
-from torchcal.simulation.worker import Batch, Job, Outcome, make_run, stop_batch
+from torchcal.simulation.worker import Batch, Job, Outcome, make_run, pool_of, stop_batch
 
 _log = logging.getLogger(__name__)
 _IN_HAND = 500  # runs that the scheduler knows of at once, which bounds its memory
@@ -42,101 +44,121 @@ class RunnerSettings(Settings):
 
 def run_jobs(
     jobs: Iterable[Job], count: int, settings: RunnerSettings, logs: Path
-) -> Iterator[tuple[Job, Outcome]]:
+) -> Generator[tuple[Job, Outcome], None, None]:
     """Make `count` runs, and yield each as it ends. A queue's own job logs go to `logs`."""
-    from distributed import KilledWorker, as_completed
-
-    with _client(settings, count, logs) as (client, threads):
-        batch = Batch(uuid.uuid4().hex, settings.timeout, settings.retries, threads)
-        waiting, in_hand, ended = enumerate(jobs), {}, as_completed(loop=client.loop)
-
-        def submit(most: int) -> None:
-            for number, job in itertools.islice(waiting, most):
-                # As plain arguments, dask would search the job for tasks and rebuild it.
-                future = client.submit(_Call(job, batch), key=f"run-{batch.name}-{number}")
-                in_hand[future.key] = job
-                ended.add(future)
-
-        try:
-            submit(max(_IN_HAND, 2 * (settings.workers or 0)))
-            for future in ended:
-                job = in_hand.pop(future.key)
-                try:
-                    outcome = future.result()
-                except KilledWorker:
-                    outcome = Outcome("failed", "every worker that took it died")
-                except (CancelledError, ConnectionError):
-                    raise InputError(
-                        "The connection to the dask scheduler was lost. Finished runs are kept: "
-                        "give the same command again."
-                    ) from None
-                except (ImportError, RuntimeError) as error:
-                    raise InputError(
-                        f"The cluster cannot take a run ({str(error).splitlines()[0]}). Start its "
-                        "scheduler and workers with the same torchcal and dask as here."
-                    ) from None
-                future.release()
-                submit(1)
-                yield job, outcome
-        finally:
-            stop_batch(batch.name)
-            if threads is None and client.status == "running":
-                with suppress(Exception):  # workers that are gone have no runs to end
-                    client.run(stop_batch, batch.name, on_error="ignore", callback_timeout=5)
-
-
-class _Call:
-    def __init__(self, job: Job, batch: Batch) -> None:
-        self.job, self.batch = job, batch
-
-    def __call__(self) -> Outcome:
-        return make_run(self.job, self.batch)
-
-
-@contextmanager
-def _client(settings: RunnerSettings, count: int, logs: Path) -> Iterator[tuple[Any, int | None]]:
-    """A dask client, and for a local cluster the threads that each run may use."""
-    from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
-
-    threads = None
+    batch = Batch(uuid.uuid4().hex, settings.timeout, settings.retries)
     with ExitStack() as stack:
+        if settings.address is None and settings.name == "local":
+            from dask.system import CPU_COUNT
+
+            at_once = min(settings.workers or CPU_COUNT, count)
+            batch = replace(batch, at_once=at_once, threads=max(1, CPU_COUNT // at_once))
+            stack.callback(pool_of(batch).close)  # its processes load while dask does
         stack.enter_context(_quiet())
         if settings.address is not None:
             cluster: Any = settings.address
-        elif settings.name == "local":
-            workers = min(settings.workers or CPU_COUNT, count)
-            threads = max(1, CPU_COUNT // workers)
-            # Runs have processes of their own, so the worker only needs a thread to wait on each.
-            cluster = LocalCluster(
-                n_workers=1,
-                threads_per_worker=workers,
-                processes=False,
-                protocol="tcp://",
-                host=_LOOPBACK,
-                dashboard_address=f"{_LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": False, "worker_ttl": "365 days"},
-                memory_limit=None,
-                silence_logs=None,
-                local_directory=stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True)),
-            )
-            stack.enter_context(cluster)
+        elif batch.at_once:
+            cluster = stack.enter_context(_local_cluster(batch.at_once))
         else:
             cluster = stack.enter_context(queue_cluster(settings, logs))
-            jobs = min(settings.workers or 1, count)
-            cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)  # replaces jobs that run out
-            _log.info("%d jobs are queued; their own logs go to %s", jobs, logs)
-        try:
-            client = Client(cluster, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(
-                f"No dask scheduler answers at runner.address={settings.address} ({error}). "
-                "Start one, and give the address that it prints."
-            ) from None
+            wanted = min(settings.workers or 1, count)
+            cluster.adapt(minimum_jobs=wanted, maximum_jobs=wanted)  # replaces jobs that run out
+            _log.info("%d jobs are queued; their own logs go to %s", wanted, logs)
+        client = _connect(cluster)
         stack.callback(client.close)
-        if settings.address is not None and not client.nthreads():
-            _log.info("The scheduler has no workers yet; runs start when one joins.")
-        yield client, threads
+        stack.callback(_stop, client, batch)
+        yield from _stream(client, jobs, batch, max(_IN_HAND, 2 * (settings.workers or 0)))
+
+
+def _stream(
+    client: Any, jobs: Iterable[Job], batch: Batch, most: int
+) -> Iterator[tuple[Job, Outcome]]:
+    from distributed import as_completed
+
+    waiting, in_hand, ended = enumerate(jobs), {}, as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for number, job in itertools.islice(waiting, count):
+            # Given as arguments, the job would be searched for tasks and rebuilt by dask.
+            call = partial(make_run, job, batch)
+            future = client.submit(call, key=f"run-{batch.name}-{number}")
+            in_hand[future.key] = job
+            ended.add(future)
+
+    submit(most)
+    for future in ended:
+        job, outcome = in_hand.pop(future.key), _outcome(future)
+        future.release()
+        submit(1)
+        yield job, outcome
+
+
+def _outcome(future: Any) -> Outcome:
+    from distributed import KilledWorker
+
+    try:
+        outcome: Outcome = future.result()
+    except KilledWorker:
+        return Outcome("failed", "every worker that took it died")
+    except (CancelledError, ConnectionError):
+        raise InputError(
+            "The connection to the dask scheduler was lost. Finished runs are kept: give the same "
+            "command again."
+        ) from None
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"The cluster cannot take a run ({str(error).partition(chr(10))[0]}). Start its "
+            "scheduler and workers with the same torchcal and dask as here."
+        ) from None
+    return outcome
+
+
+def _stop(client: Any, batch: Batch) -> None:
+    if batch.at_once:
+        stop_batch(batch)
+    elif client.status == "running":
+        with suppress(Exception):  # workers that are gone have no runs to end
+            client.run(partial(stop_batch, batch), on_error="ignore", callback_timeout=5)
+
+
+def _connect(cluster: Any) -> Any:
+    from distributed import Client
+
+    try:
+        client = Client(cluster, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"No dask scheduler answers at runner.address={cluster} ({error}). "
+            "Start one, and give the address that it prints."
+        ) from None
+    if isinstance(cluster, str) and not client.nthreads():
+        _log.info("The scheduler has no workers yet; runs start when one joins.")
+    return client
+
+
+@contextmanager
+def _local_cluster(at_once: int) -> Iterator[Any]:
+    """Runs have processes of their own, so the worker needs only threads to wait on them: twice as
+    many, so that the next run is ready when one ends.
+    """
+    from distributed import LocalCluster
+
+    with (
+        TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        LocalCluster(
+            n_workers=1,
+            threads_per_worker=2 * at_once,
+            processes=False,
+            protocol="tcp://",
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False, "worker_ttl": "365 days"},  # laptops sleep
+            memory_limit=None,
+            silence_logs=None,
+            local_directory=scratch,
+        ) as cluster,
+    ):
+        yield cluster
 
 
 def queue_cluster(settings: RunnerSettings, logs: Path) -> Any:
@@ -147,7 +169,9 @@ def queue_cluster(settings: RunnerSettings, logs: Path) -> Any:
         raise InputError(
             f"runner={settings.name} needs dask-jobqueue: pip install 'torchcal[cluster]'."
         ) from None
-    kind = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[settings.name]
+    kind: Any = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[
+        settings.name
+    ]
     job = {key: value for key, value in settings.job.items() if value is not None}
     scheduler = {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     job["scheduler_options"] = scheduler | job.get("scheduler_options", {})
@@ -165,8 +189,9 @@ def queue_cluster(settings: RunnerSettings, logs: Path) -> Any:
 def _quiet() -> Iterator[None]:
     """Dask's own log and profiler are of no use to a run, which has a log of its own."""
     import dask.config
+    import distributed  # which sets its logger's level
 
-    logger = logging.getLogger("distributed")
+    logger = logging.getLogger(distributed.__name__)
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:

@@ -70,7 +70,8 @@ class _UsersOwn(Simulator):
 
     def inputs(self, values: Values, output: str) -> dict[str, Any]:
         """The parts of a recipe that lay out the folder."""
-        texts, copies = {}, {}
+        texts: dict[str, str] = {}
+        copies: dict[str, tuple[str, str]] = {}
         for name in self.spec.templates:
             name = values.fill(name, self.source)
             text, encoding = self._template(name)

@@ -9,8 +9,10 @@ from typing import Literal
 
 from torchcal.core.errors import InputError
 from torchcal.formats.ledger import Ledger, exact
-from torchcal.simulation.processes import RunProcess
+from torchcal.simulation.processes import ProcessPool
 from torchcal.simulation.recipes import Recipe
+
+_LONGEST_REASON = 1000
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,16 @@ class Job:
 
 @dataclass(frozen=True)
 class Batch:
-    """What the runs of one command share. `name` is unique to it."""
+    """What the runs of one command share. `name` is unique to it.
+
+    On the local machine, `at_once` runs go at a time, each with so many `threads`.
+    """
 
     name: str
     timeout: float | None
     retries: int
-    threads: int | None
+    at_once: int | None = None
+    threads: int | None = None
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,22 @@ class Outcome:
 
 
 _guard = threading.Lock()
-_processes: dict[int, tuple[str, RunProcess]] = {}  # by thread: the batch that each one serves
-_stopped: set[str] = set()
+_pools: dict[str, ProcessPool] = {}
+
+
+def pool_of(batch: Batch) -> ProcessPool:
+    """This worker's processes for a batch. Each batch has its own, which load the model afresh."""
+    with _guard:
+        if batch.name not in _pools:
+            for other in _pools.values():  # their commands may have died without a word
+                other.end_idle()
+            _pools[batch.name] = ProcessPool(batch.at_once, batch.threads)
+        return _pools[batch.name]
+
+
+def stop_batch(batch: Batch) -> None:
+    """End this worker's processes for a batch, in the middle of a run if need be."""
+    pool_of(batch).close()
 
 
 def make_run(job: Job, batch: Batch) -> Outcome:
@@ -59,56 +79,31 @@ def make_run(job: Job, batch: Batch) -> Outcome:
             f"The worker on {socket.gethostname()} cannot see {job.home}. Keep the study on a file "
             "system that all workers share, under the same path."
         )
-    ledger = Ledger(job.output)
+    ledger, pool = Ledger(job.output), pool_of(batch)
+    values = ", ".join(f"{name} = {exact(value)}" for name, value in job.settings.items())
+    request = {"recipe": asdict(job.recipe), "home": job.home, "variable": job.variable}
+    request |= {"log": str(ledger.log), "name": ledger.output.name}
     with ledger.locked(wait=True):
         state = ledger.settle(job.key, job.settings, job.variable)
         if state in ("finished", "found"):
             return Outcome("kept" if state == "finished" else "found")
         for number in range(1, batch.retries + 2):
-            process, attempt = _process(batch), ledger.new_attempt()
-            values = ", ".join(f"{name} = {exact(value)}" for name, value in job.settings.items())
-            _note(ledger, f"attempt {number} on {socket.gethostname()}: {values}")
-            request = {"recipe": asdict(job.recipe), "home": job.home, "variable": job.variable}
-            places = {"attempt": str(attempt), "log": str(ledger.log), "name": ledger.output.name}
-            reply = process.run(request | places, batch.timeout)
-            seconds = round(time.monotonic() - process.began, 3)
+            attempt = ledger.new_attempt()
+            with pool.borrowed() as process:
+                _note(ledger, f"attempt {number} on {socket.gethostname()}: {values}")
+                reply = process.run(request | {"attempt": str(attempt)}, batch.timeout)
+                seconds = round(time.monotonic() - process.began, 3)
+                if not reply:
+                    ledger.finish(attempt, job.key, job.settings, seconds)
             if not reply:
-                ledger.finish(attempt, job.key, job.settings, seconds)
                 _note(ledger, f"finished in {seconds:g} s")
                 return Outcome("made", seconds=seconds)
-            reason = " ".join(reply["problem"].split())[:1000]
-            if batch.name in _stopped:
-                reason = "it was interrupted"
+            reason = "it was interrupted" if pool.closed else " ".join(reply["problem"].split())
             _note(ledger, f"failed: {reason}")
             if reply.get("fatal"):
                 raise InputError(f"{job.source}: {reason}")
-            ledger.fail(job.settings, reason)
-    return Outcome("failed", reason, seconds)
-
-
-def stop_batch(name: str) -> None:
-    """End this worker's processes for a batch, in the middle of a run if need be."""
-    with _guard:
-        _stopped.add(name)
-        for thread, (batch, process) in list(_processes.items()):
-            if batch == name:
-                process.end()
-                del _processes[thread]
-
-
-def _process(batch: Batch) -> RunProcess:
-    """This thread's process. Each batch gets a new one, which loads the user's model afresh."""
-    with _guard:
-        if batch.name in _stopped:
-            raise InputError("The runs were interrupted.")
-        thread = threading.get_ident()
-        name, process = _processes.get(thread, (None, None))
-        if process is None or process.ended or name != batch.name:
-            if process is not None:
-                process.end()
-            process = RunProcess(batch.threads)
-            _processes[thread] = (batch.name, process)
-        return process
+            ledger.fail(job.settings, reason[:_LONGEST_REASON])
+    return Outcome("failed", reason[:_LONGEST_REASON], seconds)
 
 
 def _note(ledger: Ledger, text: str) -> None:
