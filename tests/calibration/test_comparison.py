@@ -25,7 +25,7 @@ def test_map_with_a_gap():
 def test_coarser_map_and_extent_see_cell_averages():
     values = np.array([[0.0, 1]])
     np.testing.assert_allclose(
-        compare(DEPTH, Measured(Field(values, COARSE)), 0).predicted, [0.2525, 3]
+        compare(DEPTH, Measured(Field(values, COARSE)), 0).predicted, [0.2525, 0.2525, 3, 3] * 2
     )
     assert compare(DEPTH, Extent(Field(values, COARSE)), 0.03).scores["fit"] == 1
     assert compare(DEPTH, Extent(Field(values, COARSE), threshold=5), 0.03).scores["fit"] == 0
@@ -56,5 +56,5 @@ def test_number():
 
 def test_no_overlap():
     elsewhere = Grid.north_up(1, 2, west=0, north=0, cell=20)
-    with pytest.raises(InputError, match="far.tif does not overlap"):
+    with pytest.raises(InputError, match=r"far\.tif.*does not overlap"):
         compare(DEPTH, Measured(Field(np.ones(2), elsewhere, source="far.tif")), 0)

@@ -5,21 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from torchcal.calibration.placement import overlay
 from torchcal.core import scores
 from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Observation
-from torchcal.core.resampling import locate, weights
-from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
+from torchcal.core.resampling import locate
+from torchcal.core.supports import TimeAxis
 from torchcal.formats.units import is_elevation
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
-    """`predicted` and `observed` values at an observation's own cells or marks, and their scores.
+class Scored:
+    """An observation's `scores`, and the `predicted` and `observed` values for drawing them.
 
-    For an extent both are 1 where wet and 0 where dry. NaN marks what cannot be compared.
+    These are by mark, or else on the prediction's cells; NaN marks what cannot be compared. For
+    an extent both are 1 where wet and 0 where dry.
     """
 
     observation: Observation
@@ -28,22 +30,20 @@ class Comparison:
     scores: dict[str, Any]
 
 
-def compare(prediction: Field, observation: Observation, wet_depth: float) -> Comparison:
+def compare(prediction: Field, observation: Observation, wet_depth: float) -> Scored:
     """Score a prediction. Fit and correctness take depths above `wet_depth` as flooded."""
+    support, values = prediction.support, prediction.flat
     if isinstance(observation, Marks):
         kind, areas = "marks", np.ones(1)
         predicted, observed = _at_marks(prediction, observation)
     else:
-        own = observation.field.support
-        kind = {"time": "series", "scalar": "number"}.get(own.kind, "map")
-        observed, areas = observation.field.peak().flat, own.areas
+        kind = {"time": "series", "scalar": "number"}.get(support.kind, "map")
+        matrix, observed = overlay(observation.field.peak(), support)
+        predicted, areas = matrix @ values, matrix @ support.areas
         if isinstance(observation, Extent):
-            kind, limit = "extent", max(wet_depth, observation.threshold)
-            depth = prediction.flat
-            share = _on(prediction.support, np.where(np.isnan(depth), np.nan, depth > limit), own)
-            predicted, wet_depth = np.where(np.isnan(share), np.nan, share >= 0.5), 0.5
-        else:
-            predicted = _on(prediction.support, prediction.flat, own)
+            share = matrix @ (values > max(wet_depth, observation.threshold))
+            predicted = np.where(np.isnan(predicted), np.nan, share >= 0.5)
+            kind, observed, wet_depth = "extent", 1.0 * (observed >= 0.5), 0.5
     count = int((~np.isnan(predicted - observed)).sum())
     if not count:
         raise InputError(
@@ -55,49 +55,27 @@ def compare(prediction: Field, observation: Observation, wet_depth: float) -> Co
         for score in (scores.rmse, scores.percent_bias, scores.euclidean_distance):
             result[score.__name__] = score(predicted, observed)
         result["residuals"] = scores.residual_summary(predicted, observed)
-    if kind == "series":
+    if isinstance(support, TimeAxis):
         result["nash_sutcliffe"] = scores.nash_sutcliffe(predicted, observed)
-        result |= _monthly(own, predicted, observed)
+        if support.dated:
+            result |= _monthly(support.times[matrix.argmax(axis=1)], predicted, observed)
     elif kind != "number" and not is_elevation(prediction.name):
         for share_of in (scores.fit, scores.correctness):
             result[share_of.__name__] = share_of(
                 predicted, observed, threshold=wet_depth, areas=areas
             )
-    return Comparison(observation, predicted, observed, result)
+    if not isinstance(observation, Marks):
+        with np.errstate(invalid="ignore"):
+            predicted, observed = (matrix.T @ v / matrix.sum(axis=0) for v in (predicted, observed))
+    return Scored(observation, predicted, observed, result)
 
 
-def _monthly(times: Support, predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:
-    """The efficiency of calendar months' means, if a dated series covers three or more."""
-    if not (isinstance(times, TimeAxis) and times.dated):
-        return {}
+def _monthly(dates: np.ndarray, predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:
+    """The efficiency of calendar months' means, if the dates cover three or more."""
     both = ~np.isnan(predicted - observed)
-    months, month = np.unique(times.times[both].astype("datetime64[M]"), return_inverse=True)
+    months, month = np.unique(dates[both].astype("datetime64[M]"), return_inverse=True)
     means = [np.bincount(month, each[both]) / np.bincount(month) for each in (predicted, observed)]
     return {"nash_sutcliffe_monthly": scores.nash_sutcliffe(*means)} if len(months) > 2 else {}
-
-
-def _interpolated(support: Support, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-    matrix = weights(support, points, nearest=isinstance(support, Mesh))
-    known = ~np.isnan(values)
-    with np.errstate(invalid="ignore"):
-        return np.asarray((matrix @ np.where(known, values, 0)) / (matrix @ known.astype(float)))
-
-
-def _on(support: Support, values: np.ndarray, target: Support) -> np.ndarray:
-    """Values on other cells: averaged over cells that are much larger, or else interpolated."""
-    if support.matches(target):
-        return values
-    if isinstance(target, TimeAxis):
-        return _interpolated(support, values, target.points)
-    result = _interpolated(support, values, reproject(target.points, target.crs, support.crs))
-    home = locate(target, reproject(support.points, support.crs, target.crs))
-    used = (home >= 0) & ~np.isnan(values)
-    if isinstance(target, Grid) and used.sum() > 2 * np.unique(home[used]).size:
-        area = np.bincount(home[used], support.areas[used], target.size)
-        total = np.bincount(home[used], (values * support.areas)[used], target.size)
-        averaged = (area > 0) & ~np.isnan(result)
-        result[averaged] = total[averaged] / area[averaged]
-    return result
 
 
 def _at_marks(prediction: Field, marks: Marks) -> tuple[np.ndarray, np.ndarray]:

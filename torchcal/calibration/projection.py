@@ -11,7 +11,6 @@ import pydantic
 import xarray as xr
 import yaml
 
-from torchcal.calibration.comparison import Comparison, compare
 from torchcal.core.errors import InputError, choices, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
@@ -27,6 +26,7 @@ from torchcal.formats.tables import write_table
 from torchcal.formats.text import FilePath
 
 if TYPE_CHECKING:
+    from torchcal.calibration.comparison import Scored
     from torchcal.calibration.posterior import Posterior
     from torchcal.emulation.emulator import Emulator
 
@@ -71,8 +71,10 @@ class Projection:
 
     def score(
         self, observation: Any, *, wet_depth: float | None = None, **keys: Any
-    ) -> list[Comparison]:
+    ) -> list["Scored"]:
         """Compare the mean with each observation, given as for `calibrate`."""
+        from torchcal.calibration.comparison import compare
+
         options = ProjectionSettings.of({} if wet_depth is None else {"wet_depth": wet_depth})
         seen = read_observations(
             observation, self.support, self.output, terrain=self.terrain, **keys

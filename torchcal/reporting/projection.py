@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from torchcal.calibration.comparison import Comparison
+from torchcal.calibration.comparison import Scored
 from torchcal.calibration.projection import Projection
 from torchcal.core.crs import reproject
 from torchcal.core.observations import Extent, Marks
@@ -26,7 +26,7 @@ _AGREEMENT = {
 }
 
 
-def score_rows(comparison: Comparison) -> list[tuple[str, object]]:
+def score_rows(comparison: Scored) -> list[tuple[str, object]]:
     """A comparison's scores as rows of a table."""
     scores = {k: v for k, v in comparison.scores.items() if k not in ("source", "kind")}
     scores |= {f"residual {key}": value for key, value in scores.pop("residuals", {}).items()}
@@ -34,7 +34,7 @@ def score_rows(comparison: Comparison) -> list[tuple[str, object]]:
 
 
 def write_projection_report(
-    path: str | os.PathLike[str], projection: Projection, comparisons: Sequence[Comparison] = ()
+    path: str | os.PathLike[str], projection: Projection, comparisons: Sequence[Scored] = ()
 ) -> None:
     """Write one page with the maps, the draws behind them, and each comparison."""
     maps, output = projection.maps, projection.output
@@ -112,11 +112,11 @@ def _exceedance(projection: Projection) -> Figure:
     return figure
 
 
-def _compared(projection: Projection, comparison: Comparison) -> Figure:
+def _compared(projection: Projection, comparison: Scored) -> Figure:
     observation, label = comparison.observation, _label(projection.output)
     if isinstance(observation, Marks):
         return _marks(projection, comparison, observation)
-    support = observation.field.support
+    support = projection.support
     if isinstance(observation, Extent):
         figure, (ax,) = panels(1, support)
         _agreement(ax, support, comparison)
@@ -125,22 +125,22 @@ def _compared(projection: Projection, comparison: Comparison) -> Figure:
     if isinstance(support, Grid | Mesh):
         draw(axes[0], support, comparison.observed, title="observed", label=label)
     else:
-        draw(axes[0], support, comparison.predicted, label=label, legend="projected")
+        draw(axes[0], support, projection.maps["mean"], label=label, legend="projected")
         draw(axes[0], support, comparison.observed, legend="observed")
     residuals = comparison.predicted - comparison.observed
     draw(axes[1], support, residuals, title="projected minus observed", label=label, diverging=True)
     return figure
 
 
-def _agreement(ax: Axes, support: Support, comparison: Comparison) -> None:
-    classes = comparison.observed + 2 * comparison.predicted
+def _agreement(ax: Axes, support: Support, comparison: Scored) -> None:
+    classes = comparison.observed.round() + 2 * comparison.predicted.round()
     colours = ListedColormap(list(_AGREEMENT.values()))
     scale = draw(ax, support, classes, cmap=colours, limits=(-0.5, 3.5))
     if scale is not None and scale.colorbar is not None:
         scale.colorbar.set_ticks(range(4), labels=list(_AGREEMENT))
 
 
-def _marks(projection: Projection, comparison: Comparison, marks: Marks) -> Figure:
+def _marks(projection: Projection, comparison: Scored, marks: Marks) -> Figure:
     support, label = projection.support, _label(projection.output)
     figure, (place, pairs) = panels(2, support)
     draw(place, support, projection.maps["mean"], title="mean, and the marks", label=label)

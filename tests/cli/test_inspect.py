@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from torchcal import Grid
+from torchcal.formats.geotiff import write_geotiff
+
+STUDY = "parameters: {n: [1, 2]}\nlevels:\n- {name: a, design: d.csv, outputs: o.txt, runs: 5}\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "facts"),
+    [
+        ("run;n\n1;0,5\n2;\n", ["2 rows x 2 columns", "column n: 0.5 to 0.5, mean 0.5, 1 missing"]),
+        ("lat,lon,wse_ft\n40,-76,100\n", ["1 marks of elevation", "EPSG:4326", "30.48 to 30.48"]),
+        ("x,y,height\n1,2,3\n", ["quantity=depth", "column height: 3"]),
+        ("date,q\n2011-09-01,1\n2011-09-02,3\n", ["kind: series", "2011-09-02", "mean 2"]),
+        ("1 2 3\n4 5 6\n", ["shape: 2 x 3", "range: 1 to 6"]),
+        ("7.5", ["kind: number"]),
+        (STUDY, ["parameter n: 1 to 2, uniform", "5 runs, not designed yet"]),
+    ],
+)
+def test_text_files(cli, tmp_path, text, facts):
+    (tmp_path / "file").write_text(text)
+    printed = " ".join(cli("inspect", "file").split())
+    assert [fact for fact in facts if fact not in printed] == []
+
+
+def test_raster_with_a_preview(cli, tmp_path):
+    grid = Grid.north_up(1, 3, west=0, north=5, cell=5, crs="EPSG:32618")
+    write_geotiff("a.tif", np.array([0, 10, np.nan]), grid, units="ft")
+    printed = " ".join(cli("inspect", "a.tif", "out=seen").split())
+    for fact in ("GeoTIFF", "EPSG:32618", "m (stored as ft)", "0 to 3.048", "1 of 3 cells"):
+        assert fact in printed
+    assert (tmp_path / "seen/preview.png").read_bytes().startswith(b"\x89PNG")
+    assert "1 snapshots" in cli("inspect", "*.tif")
+
+
+def test_missing_file(cli):
+    assert "nowhere.asc does not exist" in cli("inspect", "nowhere.asc", status=2)
