@@ -8,6 +8,6 @@ holdout: 0.2  # share of the runs kept out of training, to validate and to adjus
 draws: 32  # noisy copies of each setting in an epoch
 width: 64
 layers: 4
-epochs: 30
-batch: 512
-learning_rate: 0.008
+epochs: 24
+batch: 1024
+learning_rate: 0.015

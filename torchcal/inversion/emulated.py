@@ -46,24 +46,30 @@ class EmulatedRuns:
         """Settings and scores of `draws` plausible runs for each row of `unit`, row by row.
 
         An emulator errs far more in some places than in others, and the network must learn to be
-        less sure there. The GP knows the size of that error but takes its components as
-        independent. So each run also gets the leave-one-out error of a run nearby, at that size
-        or more, which may well look like a change of setting.
+        less sure there. The GP knows the size of that error, but takes its components to be
+        independent. So half of its variance is spent that way, and half on the leave-one-out error
+        of a run nearby, whose shape may well look like a change of setting.
         """
         emulator = self.emulator
         settings = torch.tensor(emulator.space.from_unit(unit), device=emulator.device)
         mean, variance = (
-            moment(settings).cpu().numpy().repeat(draws, axis=0)
+            moment(settings).cpu().numpy()[:, None]
             for moment in (emulator.score_mean, emulator.score_variance)
         )
-        scores = self.origin + random.normal(mean, np.sqrt(variance)) @ self.turn
+        white = random.standard_normal((len(unit), draws, len(self.turn)), np.float32)
+        scores = (mean + np.sqrt(variance / 2) * white).reshape(-1, len(self.turn)) @ self.turn
+        scores += self.origin
 
         count = min(_NEIGHBOURS, len(self.errors))
         nearby = KDTree(emulator.space.to_unit(emulator.fine_settings)).query(unit, count)[1]
         chosen = np.take_along_axis(nearby, random.integers(count, size=(len(unit), draws)), 1)
-        sizes = np.square(self.errors).sum(axis=1)[chosen.ravel()].clip(1e-100)
-        amounts = random.normal(0, np.sqrt((variance.sum(axis=1) / sizes).clip(1)))
-        return unit.repeat(draws, axis=0), scores + amounts[:, None] * self.errors[chosen.ravel()]
+        squares = np.square(self.errors).sum(axis=1)[chosen].clip(1e-100)
+        errors = self.errors[chosen.ravel()]
+        errors *= random.normal(0, np.sqrt((variance.sum(axis=2) / squares).clip(1) / 2)).reshape(
+            -1, 1
+        )
+        scores += errors
+        return unit.repeat(draws, axis=0), scores
 
     def fresh(
         self, count: int, draws: int, random: np.random.Generator

@@ -17,6 +17,7 @@ from torchcal.core.errors import InputError
 from torchcal.emulation.fitting import trainer
 from torchcal.inversion.checkpoints import read_checkpoint, write_checkpoint
 from torchcal.inversion.network import block_size
+from torchcal.inversion.optimiser import OrthogonalAdam
 from torchcal.inversion.settings import InverseSettings
 
 _log = logging.getLogger(__name__)
@@ -32,7 +33,8 @@ class Stage:
     `examples(random)` gives an epoch's inputs `(cases, ...)` and answers `(cases, parameters)`,
     and `loss(inputs, answers)` their mean loss. With `patience`, the learning rate is constant and
     training stops after that many epochs without a better validation loss; without, it falls to
-    zero over all epochs. Either way the weights of the best epoch are kept.
+    zero over all epochs. Either way the weights of the best epoch are kept. `orthogonal` picks
+    `OrthogonalAdam`.
     """
 
     name: str
@@ -42,6 +44,7 @@ class Stage:
     validation: Examples
     patience: int | None = None
     ridge: float = 0.0
+    orthogonal: bool = False
 
 
 def fit(
@@ -89,7 +92,8 @@ class _Training(lightning.LightningModule):
             },
             {"params": [w for n, w in weights.items() if "weight" not in n]},
         ]
-        self._optimiser = torch.optim.Adam(groups, settings.learning_rate, foreach=True)
+        kind = OrthogonalAdam if stage.orthogonal else torch.optim.Adam
+        self._optimiser = kind(groups, settings.learning_rate, fused=True)
         self.epoch, self.best_epoch, self.best_loss = 0, 0, math.inf
         self.best: dict[str, Tensor] = {}
         saved = read_checkpoint(checkpoint) if checkpoint else None

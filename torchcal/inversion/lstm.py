@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -83,6 +84,19 @@ class LstmNetwork(nn.Module):
         self.mean = nn.Linear(width, parameters)
         self.quantiles = nn.Linear(width, 3 * parameters)
         nn.init.constant_(self.mean.bias, 0.5)
+
+    @torch.no_grad()
+    def adapt(self, series: np.ndarray) -> None:
+        """Scale to the training series, and start the candidates on the slopes between lags.
+
+        Neighbouring lags are nearly equal, so random weights would see only their level.
+        """
+        self.centre.fill_(series.mean())
+        self.spread.fill_(series.std())
+        if self.lags > 1:
+            candidates = self.input_weight.chunk(4, dim=1)[-1]
+            candidates -= candidates.mean(dim=-1, keepdim=True)
+            candidates *= series.std() / np.diff(series).std()
 
     def encode(self, series: Tensor) -> Tensor:
         """All that comes before the first dropout, `(cases, width)`."""

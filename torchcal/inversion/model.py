@@ -89,9 +89,11 @@ class InverseModel:
         results = [self._answer(part) for part in parts]
         labels = pd.concat([part.labels for part in parts], ignore_index=True)
         if len({part.source for part in parts}) > 1:
-            labels["file"] = [part.source for part in parts for _ in part.values]
+            labels = labels.rename(columns={"file": "label_file"})
+            labels.insert(0, "file", [part.source for part in parts for _ in part.values])
         estimates = pd.concat(results, ignore_index=True)
-        return labels.join(estimates, lsuffix="_label")
+        taken = {name: f"label_{name}" for name in labels if name in estimates}
+        return labels.rename(columns=taken).join(estimates)
 
     def _answer(self, observed: Observed) -> pd.DataFrame:
         values = latent(observed.values, self.output, observed.source)

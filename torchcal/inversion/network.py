@@ -11,10 +11,11 @@ from torchcal.inversion.conformal import QUANTILES
 from torchcal.inversion.noise import NODES, Noise
 from torchcal.inversion.settings import InverseSettings
 
-_LEADING = 40
-_FILTERS = 12
+_LEADING = 32
+_FILTERS = 10
+_FLOOR = 0.05  # keeps features that repeat each other from being blown up
 # The ranges that filters and misfits are made for. Long ranges are the commoner.
-_FILTER_NODES = [round((NODES - 1) * share) for share in (0.4, 0.6, 0.75, 0.88, 1)]
+_FILTER_NODES = [round((NODES - 1) * share) for share in (0.35, 0.5, 0.62, 0.74, 0.86, 1)]
 _MISFIT_NODES = [round((NODES - 1) * share) for share in np.linspace(0, 1, 10) ** 0.75]
 
 
@@ -28,7 +29,7 @@ class Encoder(nn.Module):
     filters: Tensor
     whiteners: Tensor
     centre: Tensor
-    spread: Tensor
+    decorrelator: Tensor
 
     def __init__(self, components: int) -> None:
         super().__init__()
@@ -40,7 +41,7 @@ class Encoder(nn.Module):
             "whiteners", torch.zeros(self.leading, len(_MISFIT_NODES), self.leading)
         )
         self.register_buffer("centre", torch.zeros(self.size))
-        self.register_buffer("spread", torch.ones(self.size))
+        self.register_buffer("decorrelator", torch.eye(self.size))
 
     def adapt(self, clean: np.ndarray, noisy: np.ndarray, error: np.ndarray, noise: Noise) -> None:
         """Fit to scores without and with noise, and to the emulator's `error` covariance."""
@@ -56,15 +57,18 @@ class Encoder(nn.Module):
             total = (signal + error + noise.covariance(node))[: self.leading, : self.leading]
             self.whiteners[:, index] = torch.tensor(np.linalg.inv(np.linalg.cholesky(total)).T)
         features = self(torch.tensor(noisy))
-        self.centre, self.spread = features.mean(dim=0), features.std(dim=0).clamp_min(1e-6)
+        spread = features.std(dim=0).clamp_min(1e-6)
+        variances, axes = torch.linalg.eigh(torch.cov((features / spread).T))
+        self.centre = features.mean(dim=0)
+        self.decorrelator = (axes / (variances + _FLOOR).sqrt() / spread[:, None]).contiguous()
 
     def forward(self, scores: Tensor) -> Tensor:
         scores = scores.float()
         filtered = scores @ self.filters
         whitened = torch.tensordot(scores[:, : self.leading], self.whiteners, dims=1)
-        squashed = filtered.sign() * (filtered.abs() + (filtered.square() + 1).sqrt()).log()
+        squashed = filtered.clamp(-1, 1) + filtered.sign() * filtered.abs().clamp_min(1).log()
         misfits = (whitened.square().mean(dim=-1) + 1e-6).log()
-        return (torch.cat([squashed, misfits], dim=1) - self.centre) / self.spread
+        return (torch.cat([squashed, misfits], dim=1) - self.centre) @ self.decorrelator
 
 
 class _Gated(nn.Module):
@@ -79,7 +83,7 @@ class _Gated(nn.Module):
 
 
 class ScoreNetwork(nn.Module):
-    """Quantiles `(cases, parameters, 3)` that are in order and inside the unit cube."""
+    """Quantiles `(cases, parameters, 3)` that never cross."""
 
     def __init__(self, components: int, parameters: int, settings: InverseSettings) -> None:
         super().__init__()
@@ -93,15 +97,13 @@ class ScoreNetwork(nn.Module):
         raw = self.head(self.body(self.first(self.encoder(scores))))
         below, median, above = raw.unflatten(1, (3, -1)).unbind(dim=1)
         below, above = nn.functional.softplus(below), nn.functional.softplus(above)
-        return torch.stack([median - below, median, median + above], dim=-1).sigmoid()
+        return 0.5 + torch.stack([median - below, median, median + above], dim=-1) / 4
 
 
 def pinball(quantiles: Tensor, truth: Tensor) -> Tensor:
-    """The loss `(3,)` that each true quantile minimises, for `truth (cases, parameters)`."""
+    """The loss that the true quantiles minimise, for `truth (cases, parameters)`."""
     error = truth[..., None] - quantiles
-    return (error * (quantiles.new_tensor(QUANTILES) - (error < 0).to(error.dtype))).mean(
-        dim=(0, 1)
-    )
+    return 3 * (error * (quantiles.new_tensor(QUANTILES) - (error < 0).to(error.dtype))).mean()
 
 
 def block_size(inputs: Tensor) -> int:

@@ -14,6 +14,7 @@ from torchcal.inversion.settings import InverseSettings
 
 MOST_CELLS = 300_000
 MOST_VALUES = 200_000_000
+MOST_LSTM_STEPS = 10_000
 LEAST_HELD_OUT = 4
 COMPONENTS = 128
 _RUN_COMPONENTS = 40
@@ -124,6 +125,13 @@ def _check(study: Study, settings: InverseSettings) -> None:
         raise InputError(
             f"model={settings.name} reads series only, but the output of {study.source} is a "
             f"{support.describe()}. Use model=inverse."
+        )
+    copies = len(study.fine) * support.size * settings.draws
+    if settings.lstm and (support.size > MOST_LSTM_STEPS or copies > MOST_VALUES):
+        raise InputError(
+            f"model={settings.name} takes at most {MOST_LSTM_STEPS:,} steps, and {MOST_VALUES:,} "
+            f"values in all noisy copies; {study.source} has {support.size:,} and {copies:,}. Use "
+            "model=inverse, or lower model.draws."
         )
     if len(study.fine) * support.size > MOST_VALUES:
         raise InputError(

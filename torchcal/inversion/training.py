@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcal.core.devices import resolve_device
-from torchcal.core.errors import InputError
+from torchcal.core.errors import listing, warn
 from torchcal.core.study import Study
 from torchcal.inversion import conformal
 from torchcal.inversion.checkpoints import folder_for
@@ -20,15 +20,12 @@ from torchcal.inversion.fitting import Examples, Stage, fit
 from torchcal.inversion.lstm import LstmNetwork
 from torchcal.inversion.model import InverseModel, Validation
 from torchcal.inversion.network import ScoreNetwork, evaluate, pinball, quantiles_of
-from torchcal.inversion.problem import MOST_VALUES, Cases, Problem
+from torchcal.inversion.problem import Cases, Problem
 from torchcal.inversion.settings import InverseSettings
 
-MOST_LSTM_STEPS = 10_000
 _SETTINGS_PER_EPOCH = 1024
 _HELD_OUT_CASES = 8192
 _REFERENCE_CASES = 2048
-# The tails' losses are several times smaller than the median's, and would be neglected.
-_LOSS_WEIGHTS = (1.5, 1.0, 1.5)
 
 
 @dataclass(frozen=True)
@@ -104,15 +101,16 @@ def _default(
         return cases.scores, cases.unit
 
     def loss(inputs: Tensor, answers: Tensor) -> Tensor:
-        return pinball(network(inputs), answers) @ answers.new_tensor(_LOSS_WEIGHTS)
+        return pinball(network(inputs), answers)
 
-    clean = emulated.fresh(8 * _SETTINGS_PER_EPOCH, 2, random)
+    clean = emulated.fresh(4 * _SETTINGS_PER_EPOCH, 4, random)
     many = problem.contaminate(*clean, random)
     network = ScoreNetwork(len(problem.basis), unit.shape[1], settings)
     error = emulated.errors.T @ emulated.errors / len(emulated.errors)
     network.encoder.adapt(clean[1], many.scores, error, problem.score_noise)
-    validation = problem.contaminate(*held, random)
-    epochs = run(network, Stage("network", network, loss, examples, (validation.scores, held[0])))
+    validation = problem.contaminate(held[0][::4], held[1][::4], random)
+    checks = validation.scores, validation.unit
+    epochs = run(network, Stage("network", network, loss, examples, checks, orthogonal=True))
 
     real = problem.contaminate(*held, random)
     twins = emulated.sample(unit, draws, random)[1] + (real.scores - held[1])
@@ -123,7 +121,12 @@ def _default(
         conformal.needed(quantiles, real.unit),
         conformal.needed(answer(twins), real.unit),
     )
-    reference = many.take(slice(0, 2 * _REFERENCE_CASES, 2))
+    if doubtful := [n for n, by in zip(problem.study.space.names, stretch, strict=True) if by > 2]:
+        warn(
+            f"The intervals of {listing(doubtful)} had to be more than doubled to cover the "
+            "held-out runs, which the emulator predicts poorly. More runs would narrow them."
+        )
+    reference = many.take(slice(0, 4 * _REFERENCE_CASES, 4))
     return _Fitted(network, epochs, stretch, reference, quantiles, real.unit)
 
 
@@ -136,19 +139,12 @@ def _published(
     """DNN-Q: fit the mean to fixed noisy copies of the runs, then quantiles on the last layer."""
     assert settings.lstm is not None
     patience, steps = settings.lstm.patience, len(problem.cells)
-    if steps > MOST_LSTM_STEPS or problem.runs.size * settings.draws > MOST_VALUES:
-        raise InputError(
-            f"model={settings.name} takes series of {MOST_LSTM_STEPS:,} steps, and {MOST_VALUES:,} "
-            f"values in all noisy copies, at most; {problem.study.source} has {steps:,} and "
-            f"{problem.runs.size * settings.draws:,}. Use model=inverse, or lower model.draws."
-        )
     unit, held, series = (
         each.repeat(settings.draws, axis=0) for each in (problem.unit, problem.held, problem.runs)
     )
     series += problem.noise.draw(problem.noise.levels(len(series), random), random)
     network = LstmNetwork(steps, unit.shape[1], settings)
-    network.centre.fill_(series[~held].mean())
-    network.spread.fill_(series[~held].std())
+    network.adapt(series[~held])
 
     def stage(name: str, trained: nn.Module, loss: Any, inputs: np.ndarray, ridge: float) -> int:
         training, validation = ((inputs[rows], unit[rows]) for rows in (~held, held))
@@ -160,7 +156,7 @@ def _published(
         return nn.functional.mse_loss(network.mean(network.dense(network.encode(inputs))), answers)
 
     def quantile(inputs: Tensor, answers: Tensor) -> Tensor:
-        return pinball(network.decode(inputs), answers).sum()
+        return pinball(network.decode(inputs), answers)
 
     epochs = stage("network", network, squared, series, settings.lstm.ridge)
     start = {
