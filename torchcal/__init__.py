@@ -4,7 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchcal.api import load, train
+    from torchcal.api import calibrate, load, report, train, validate
+    from torchcal.calibration.posterior import Posterior
+    from torchcal.calibration.projection import project
     from torchcal.core.errors import InputError, TorchcalWarning
     from torchcal.core.fields import Field
     from torchcal.core.observations import Extent, Marks, Measured
@@ -17,7 +19,9 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that importing torchcal does not load torch.
 _HOMES = {
-    "api": ("load", "train"),
+    "api": ("calibrate", "load", "report", "train", "validate"),
+    "calibration.posterior": ("Posterior",),
+    "calibration.projection": ("project",),
     "core.errors": ("InputError", "TorchcalWarning"),
     "core.fields": ("Field",),
     "core.observations": ("Extent", "Marks", "Measured"),
@@ -41,15 +45,20 @@ __all__ = [
     "Mesh",
     "Output",
     "Parameter",
+    "Posterior",
     "Prior",
     "Scalar",
     "Study",
     "TimeAxis",
     "TorchcalWarning",
+    "calibrate",
     "load",
+    "project",
     "read",
     "read_study",
+    "report",
     "train",
+    "validate",
 ]
 
 

@@ -5,13 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
 from torchcal.formats.presets import Choice, preset
 from torchcal.formats.saved import saved_kind
 from torchcal.formats.study import read_study
+
+if TYPE_CHECKING:
+    from torchcal.calibration.posterior import Posterior
+    from torchcal.calibration.surrogate import Surrogate
 
 StrPath = str | os.PathLike[str]
 
@@ -63,6 +67,123 @@ def load(path: StrPath, *, device: str = "auto") -> Any:
     from torchcal.emulation.emulator import Emulator
 
     return Emulator.load(path, device=device)
+
+
+def calibrate(
+    emulator: Surrogate | StrPath,
+    observation: Any,
+    *,
+    sampler: Choice = "smc",
+    discrepancy: Choice = "none",
+    likelihood: str = "auto",
+    seed: int = 0,
+    device: str = "auto",
+    **keys: Any,
+) -> Posterior:
+    """Infer the parameters from one observation or a list of them.
+
+    An observation is a file, an array, a number, a `Measured`, `Marks` or `Extent`, or a mapping
+    of `file` and its own keys. `keys` say what files leave open: `kind`, `quantity`, `units`,
+    `crs`, `sd`, `error_rate`, `threshold`, `variable` and `date_format`. `sampler` and
+    `discrepancy` name presets, or are mappings that change one. `device` is where an emulator
+    given as a folder is loaded.
+    """
+    from torchcal.calibration.inference import infer
+    from torchcal.calibration.surrogate import DirectModel
+    from torchcal.emulation.emulator import Emulator
+    from torchcal.formats.observations import read_observations
+
+    sampling = preset("sampler", sampler, default="smc")
+    smooth = preset("discrepancy", discrepancy, default="smooth")
+    if isinstance(emulator, str | os.PathLike):
+        emulator = Emulator.load(emulator, device=device)
+    if not isinstance(emulator, Emulator | DirectModel):
+        raise InputError(
+            f"Cannot calibrate with a {type(emulator).__name__}. Train with model=default."
+        )
+    observations = read_observations(
+        observation, emulator.support, emulator.output, terrain=emulator.terrain, **keys
+    )
+    return infer(
+        emulator,
+        observations,
+        sampler=sampling,
+        discrepancy=smooth,
+        likelihood=likelihood,
+        seed=seed,
+    )
+
+
+def validate(
+    study: Study | StrPath,
+    *,
+    model: Choice = "default",
+    levels: Sequence[str] | None = None,
+    skip_failed: bool = False,
+    scheme: str | None = None,
+    folds: int = 5,
+    group: str = "group",
+    edge: float = 0.05,
+    keep_twins: bool = False,
+    truths: int = 20,
+    noise: float | None = None,
+    seed: int = 0,
+    device: str = "auto",
+) -> Any:
+    """Refit a model without some fine runs and score it on them. The result has `metrics`.
+
+    `scheme` is `kfold` (the default for emulators), `loo`, `edge`, which holds out runs within the
+    share `edge` of a bound, or `group` (the default for upskillers), which goes by the design's
+    column `group`. Coarse runs at held-out settings go too, unless `keep_twins`. An emulator is
+    also calibrated against `truths` held-out runs, with added `noise`.
+    """
+    settings = preset("model", model)
+    if settings["method"] == "inverse":
+        raise InputError(
+            "An inverse network checks itself on held-out runs as it trains: see what 'torchcal "
+            "train' prints. Validate its emulator with model=default."
+        )
+    runs = _study(study, levels, skip_failed)
+    if settings["method"] == "lsg":
+        from torchcal.validation.events import validate_events
+
+        return validate_events(
+            runs,
+            settings,
+            scheme=scheme or "group",
+            folds=folds,
+            group=group,
+            seed=seed,
+            device=device,
+        )
+    from torchcal.validation.emulators import validate_emulator
+    from torchcal.validation.splits import Plan
+
+    keys = {"folds": folds, "group": group, "edge": edge, "keep_twins": keep_twins}
+    plan = Plan.check(keys | {"scheme": scheme or "kfold", "truths": truths, "noise": noise})
+    return validate_emulator(runs, settings, plan, seed=seed, device=device)
+
+
+def report(result: Any, path: StrPath) -> None:
+    """Write what `calibrate` or `validate` returned as one self-contained HTML file."""
+    from torchcal.calibration.posterior import Posterior
+    from torchcal.validation.emulators import Validation
+    from torchcal.validation.events import EventValidation
+
+    if isinstance(result, Posterior):
+        from torchcal.reporting.calibration import write_calibration_report
+
+        write_calibration_report(result, path)
+    elif isinstance(result, Validation):
+        from torchcal.reporting.validation import write_validation_report
+
+        write_validation_report(result, path)
+    elif isinstance(result, EventValidation):
+        from torchcal.reporting.events import write_events_report
+
+        write_events_report(result, path)
+    else:
+        raise InputError(f"There is no report of a {type(result).__name__}.")
 
 
 def _study(study: Study | StrPath, levels: Sequence[str] | None, skip_failed: bool) -> Study:

@@ -84,7 +84,12 @@ class Resampler:
         terrains: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
         names: tuple[str, str] = ("the source", "the target"),
     ) -> None:
-        _check_compatible(source, target, names)
+        check_comparable(source, target, names)
+        if not same_crs(source.crs, target.crs):
+            raise InputError(
+                f"{names[0]} is in {crs_name(source.crs)} but {names[1]} is in "
+                f"{crs_name(target.crs)}. Reproject one so that both share a CRS."
+            )
         self._terrains = None
         if method.startswith("surface"):
             if terrains[0] is None or terrains[1] is None:
@@ -93,7 +98,7 @@ class Resampler:
                     f"{names[1]}. Add 'terrain' to both levels, or resample bilinearly."
                 )
             self._terrains = (terrains[0].ravel(), terrains[1].ravel())
-        if source.matches(target) or (_unplaced(source, target) and source.shape == target.shape):
+        if same_cells(source, target):
             self.matrix = sparse.eye_array(source.size, format="csr")
         else:
             self.matrix = weights(source, target.points, nearest=method.endswith("nearest"))
@@ -138,7 +143,14 @@ def _unplaced(*supports: Support) -> bool:
     return any(isinstance(each, Grid) and each.transform is None for each in supports)
 
 
-def _check_compatible(source: Support, target: Support, names: tuple[str, str]) -> None:
+def same_cells(first: Support, second: Support) -> bool:
+    """Whether values pass from one to the other as they are."""
+    return first.matches(second) or (_unplaced(first, second) and first.shape == second.shape)
+
+
+def check_comparable(source: Support, target: Support, names: tuple[str, str]) -> None:
+    """Refuse supports whose coordinates cannot be compared."""
+
     def family(support: Support) -> object:
         if isinstance(support, TimeAxis):
             return support.dated
@@ -149,8 +161,3 @@ def _check_compatible(source: Support, target: Support, names: tuple[str, str]) 
         raise InputError(f"{both} are different kinds of output. Give both the same kind.")
     if _unplaced(source) != _unplaced(target) and source.shape != target.shape:
         raise InputError(f"{both} cannot be laid over each other. Give both coordinates.")
-    if not same_crs(source.crs, target.crs):
-        raise InputError(
-            f"{names[0]} is in {crs_name(source.crs)} but {names[1]} is in "
-            f"{crs_name(target.crs)}. Reproject one so that both share a CRS."
-        )

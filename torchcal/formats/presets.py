@@ -20,13 +20,13 @@ def preset_names(group: str) -> list[str]:
     return sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
 
 
-def preset(group: str, choice: Choice) -> dict[str, Any]:
+def preset(group: str, choice: Choice, *, default: str = "default") -> dict[str, Any]:
     """The settings of `configs/<group>/<choice>.yaml`.
 
-    A mapping changes some settings of the preset that its `name` picks, by default `default`.
+    A mapping changes some settings of the preset that its `name` picks, or of `default`.
     """
     if isinstance(choice, Mapping):
-        return _merge(preset(group, choice.get("name", "default")), choice)
+        return _merge(preset(group, choice.get("name", default)), choice)
     names = preset_names(group)
     if choice not in names:
         raise InputError(f"Unknown {group} '{choice}'. {choices(choice, names)}")

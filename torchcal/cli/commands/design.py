@@ -2,23 +2,41 @@
 
 from typing import Any
 
+import pandas as pd
+
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError, choices
 from torchcal.formats.tables import write_table
 from torchcal.simulation.design_tables import design
 
 _METHODS = ("lhs", "sobol")
+_SUGGESTING = ("suggest", "emulator", "posterior")
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
     method = config["method"]
     if method not in _METHODS:
         raise InputError(f"Unknown method '{method}'. {choices(method, _METHODS)}")
-    added = design(
-        config["study"],
-        runs=config["runs"],
-        extend=config["extend"],
-        method=method,
-        seed=config["seed"],
-    )
+    if any(config[key] is not None for key in _SUGGESTING):
+        added = _suggest(config)
+    else:
+        counts = {key: config[key] for key in ("runs", "extend")}
+        added = design(config["study"], method=method, seed=config["seed"], **counts)
     write_table(added, out.staging / "added.csv")
+
+
+def _suggest(config: dict[str, Any]) -> pd.DataFrame:
+    if any(config[key] is None for key in _SUGGESTING) or config["runs"] or config["extend"]:
+        raise InputError(
+            "To suggest runs, give suggest=, emulator= and posterior= together, without runs= or "
+            "extend=."
+        )
+    from torchcal.calibration.posterior import Posterior
+    from torchcal.calibration.suggestion import extend_study
+    from torchcal.emulation.emulator import Emulator
+
+    emulator = Emulator.load(config["emulator"], device=config["device"])
+    posterior = Posterior.load(config["posterior"])
+    return extend_study(
+        config["study"], emulator, posterior, config["suggest"], seed=config["seed"]
+    )

@@ -1,0 +1,16 @@
+defaults:
+  - common
+  - model: default
+  - _self_
+
+study: ???  # the study file
+levels: null  # names of the levels to use, such as [10m]; all by default
+skip_failed: false  # leave out missing or broken runs, naming them, instead of stopping
+scheme: null  # kfold, loo, edge or group; by default kfold, and group for model=lsg
+folds: 5  # for kfold
+group: group  # for group: the design's column that says which runs belong together
+edge: 0.05  # for edge: hold out runs within this share of a range from its bound
+keep_twins: false  # keep the coarse runs at held-out settings, which flatters the emulator
+truths: 20  # calibrate against this many held-out runs; 0 skips that check
+noise: null  # the sd added to them, in the output's units; by default 2% of the runs' spread
+out: outputs/validation

@@ -1,0 +1,79 @@
+"""The best fit, and how wrong the emulator is around it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.calibration.priors import ParameterPrior
+from torchcal.calibration.surrogate import Surrogate
+
+_FIRST_POINTS = 512
+_ROUNDS = 8
+_POINTS = 96
+_ELITE = 16
+# The weight of a run's error falls by e with every so many runs that resemble the fit more.
+_NEIGHBOURS = 6
+_MOST_NEIGHBOURS = 24
+# Few errors span few directions, so this share of each component's variance is also independent.
+_SHRINKAGE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Where the error model is frozen, so that it cannot pull the posterior towards design points.
+
+    The emulator's error is `z @ patterns + z' * score_sd @ basis.vectors` with standard normal
+    `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out errors of
+    the runs most like the fit. `score_sd (components,)` also holds the GP's own variance, which
+    matters where the fit lies beyond the runs.
+    """
+
+    settings: np.ndarray
+    scores: np.ndarray
+    patterns: np.ndarray
+    score_sd: np.ndarray
+
+    @classmethod
+    def at(cls, emulator: Surrogate, elite: Tensor) -> "Anchor":
+        """From well-fitting settings `(points, parameters)`, best first."""
+        scores = emulator.score_mean(elite[:1])[0].cpu().numpy()
+        distance = np.linalg.norm(emulator.fine_scores - scores, axis=1)
+        nearest = distance.argsort()[:_MOST_NEIGHBOURS]
+        weights = np.exp(-np.arange(len(nearest)) / _NEIGHBOURS)
+        patterns = emulator.errors[nearest] * np.sqrt(weights / weights.sum())[:, None]
+        local = np.square(patterns @ emulator.basis.vectors.T).sum(axis=0)
+        own = emulator.score_variance(elite).mean(dim=0).cpu().numpy()
+        return cls(elite[0].cpu().numpy(), scores, patterns, np.sqrt(_SHRINKAGE * local + own))
+
+
+class Search:
+    """Finds well-fitting settings without gradients, and remembers every point it has emulated."""
+
+    def __init__(self, emulator: Surrogate, prior: ParameterPrior, seed: int) -> None:
+        self._emulator, self._prior = emulator, prior
+        sobol = torch.quasirandom.SobolEngine(prior.size, scramble=True, seed=seed)
+        self._cube = sobol.draw(_FIRST_POINTS, dtype=torch.float64).to(emulator.device)
+        self._scores = emulator.score_mean(prior.settings(self._cube))
+
+    def anchor(self, log_likelihood: Callable[[Tensor], Tensor], rounds: int = _ROUNDS) -> Anchor:
+        """Climb `log_likelihood(scores)` by differential evolution among the best points so far."""
+
+        def height(cube: Tensor, scores: Tensor) -> Tensor:
+            return log_likelihood(scores) + self._prior.log_density(self._prior.settings(cube))
+
+        heights = height(self._cube, self._scores)
+        for _ in range(rounds):
+            elite = self._cube[heights.topk(_ELITE).indices]
+            base, one, other = (elite[torch.randint(n, (_POINTS,))] for n in (4, _ELITE, _ELITE))
+            cube = (base + torch.rand_like(base[:, :1]) * (one - other)).clamp(1e-9, 1 - 1e-9)
+            scores = self._emulator.score_mean(self._prior.settings(cube))
+            self._cube, self._scores = (
+                torch.cat([self._cube, cube]),
+                torch.cat([self._scores, scores]),
+            )
+            heights = torch.cat([heights, height(cube, scores)])
+        best = self._cube[heights.topk(_ELITE).indices]
+        return Anchor.at(self._emulator, self._prior.settings(best))

@@ -1,0 +1,124 @@
+"""What a posterior says, and what is wrong with it, in words."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from torchcal.calibration.evidence import Comparison
+from torchcal.core.errors import listing
+from torchcal.core.parameters import ParameterSpace
+
+# A posterior sd below the first share of the prior's is well determined; above the second, not.
+_WELL, _HARDLY = 0.25, 0.7
+# A combination is worth naming if it is known this many times better than its parts would say.
+_RIDGE = 3
+_WORST_R_HAT, _LEAST_ESS = 1.05, 400
+_WORST_MISFIT = _WORST_NOVELTY = 2.0
+
+
+def findings(names: Sequence[str], draws: np.ndarray, prior: np.ndarray) -> list[str]:
+    """What the data can and cannot determine, from `(draws, parameters)` of both distributions."""
+    shares = draws.std(axis=0) / prior.std(axis=0)
+    sentences = []
+    for first, second in itertools.combinations(range(len(names)), 2):
+        pair = [first, second]
+        combination = _combination(names[first], names[second], draws[:, pair], prior[:, pair])
+        if combination:
+            phrase, values, gain = combination
+            low, high = np.quantile(values, [0.025, 0.975])
+            digits = int(np.clip(2 + np.log10(max(abs(low), abs(high)) / (high - low)), 3, 10))
+            interval = f"({low:.{digits}g} to {high:.{digits}g})"
+            if shares[pair].min() > _WELL:
+                sentences.append(f"Only {phrase} is well determined {interval}.")
+            else:
+                sentences.append(
+                    f"The data determine {phrase} best {interval}: about {gain:.0f} times more "
+                    "sharply than if the two did not trade off against each other."
+                )
+    for name, share in zip(names, shares, strict=True):
+        verdict = "well" if share < _WELL else "partly" if share < _HARDLY else "hardly"
+        sentences.append(
+            f"{name} is {verdict} determined: its spread is {100 * share:.2g}% of the prior's."
+            if share < 0.95
+            else f"{name} is not determined: its spread is no smaller than the prior's."
+        )
+    return sentences
+
+
+def _combination(
+    first: str, second: str, draws: np.ndarray, prior: np.ndarray
+) -> tuple[str, np.ndarray, float] | None:
+    """The ratio, product or sum of two parameters that the data fix, if there is one."""
+    if not draws.std(axis=0).all():
+        return None
+    (a, b), (prior_a, prior_b) = draws.T, prior.T
+    slope = np.sign(np.corrcoef(a, b)[0, 1]) * a.std() / b.std()
+    sign = "-" if slope > 0 else "+"
+    forms = [
+        (f"the combination {first} {sign} {abs(slope):.3g} {second}", lambda a, b: a - slope * b)
+    ]
+    if (prior > 0).all():
+        forms[:0] = [
+            (f"the ratio of {first} to {second}", np.divide),
+            (f"the product of {first} and {second}", np.multiply),
+        ]
+    for phrase, form in forms:
+        values = form(a, b)
+        gain = form(a, np.random.default_rng(0).permutation(b)).std() / max(values.std(), 1e-300)
+        if gain > _RIDGE and 0 < values.std() < _WELL * form(prior_a, prior_b).std():
+            return phrase, values, gain
+    return None
+
+
+def sampling_warnings(summary: Mapping[str, Mapping[str, float]]) -> list[str]:
+    remedy = "Sample for longer, or use the default sampler=smc."
+    apart = [f"{k} ({v['r_hat']:.2f})" for k, v in summary.items() if v["r_hat"] > _WORST_R_HAT]
+    few = [f"{k} ({v['ess']:.0f})" for k, v in summary.items() if v["ess"] < _LEAST_ESS]
+    warnings = []
+    if apart:
+        warnings.append(
+            f"The chains disagree, so the intervals cannot be trusted: R-hat is above "
+            f"{_WORST_R_HAT} for {listing(apart)}. {remedy}"
+        )
+    if few:
+        warnings.append(
+            f"The effective sample size is below {_LEAST_ESS} for {listing(few)}, so the ends of "
+            f"the intervals are rough. {remedy}"
+        )
+    return warnings
+
+
+def bound_warnings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) -> list[str]:
+    """For each bound near which the draws are many, and still growing denser towards it."""
+    warnings = []
+    for parameter, unit, before in zip(
+        space, space.to_unit(draws).T, space.to_unit(prior).T, strict=True
+    ):
+        for side, bound, flip in (("lower", parameter.low, 0), ("upper", parameter.high, 1)):
+            gap, prior_gap = abs(unit - flip), abs(before - flip)
+            crowded = np.mean(gap < 0.05) > max(0.25, 3 * np.mean(prior_gap < 0.05))
+            if crowded and gap.mean() < 2 * gap.std() + 1e-6:
+                warnings.append(
+                    f"The posterior of {parameter.name} piles up at its {side} bound, {bound:g}. "
+                    "The best value may lie beyond it: widen the range and add runs there."
+                )
+    return warnings
+
+
+def fit_warnings(comparisons: Sequence[Comparison], *, discrepancy: bool) -> list[str]:
+    warnings = []
+    for each in comparisons:
+        if each.novelty > _WORST_NOVELTY:
+            warnings.append(
+                f"No run resembles {each.source}: the nearest is {each.novelty:.1f} times farther "
+                "from it than any run is from its neighbour. Check the observation's units and "
+                "event, and the parameters' ranges."
+            )
+        if each.misfit > _WORST_MISFIT and not discrepancy:
+            warnings.append(
+                f"The misfit to {each.source} is {each.misfit:.1f} times what noise and emulator "
+                "error explain, so the intervals are too narrow. Allow for model error with "
+                "discrepancy=smooth."
+            )
+    return warnings

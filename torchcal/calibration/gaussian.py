@@ -1,0 +1,95 @@
+"""The linear Gaussian model of all rows, reduced to sizes that do not grow with the map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.calibration.discrepancy import Bumps
+from torchcal.calibration.evidence import Rows
+
+# Rows whose products are formed at a time.
+_BLOCK = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Inner products of the rows' columns, each row divided by its sd.
+
+    The columns are the `patterns` of emulator error, the `bumps`, then every observation's
+    drivers, and last the residual at the anchor. Dry rows take no part.
+    """
+
+    gram: np.ndarray
+    patterns: int
+    bumps: int
+    rows: int
+
+    @classmethod
+    def of(
+        cls, parts: Sequence[Rows], drivers: Sequence[np.ndarray], bumps: Bumps | None
+    ) -> "Products":
+        """`drivers` has each observation's drivers at the anchor."""
+        patterns, count = max(rows.errors.shape[1] for rows in parts), len(bumps or ())
+        starts = patterns + count + np.cumsum([0, *map(len, drivers)])
+        gram = np.zeros((starts[-1] + 1,) * 2)
+        for rows, anchor, start in zip(parts, drivers, starts, strict=False):
+            own = np.r_[
+                : rows.errors.shape[1], patterns : starts[0], start : start + len(anchor), -1
+            ]
+            wet = np.flatnonzero(~rows.dry)
+            for first in range(0, len(wet), _BLOCK):
+                some = rows.take(wet[first : first + _BLOCK])
+                smooth = [some.gain[:, None] * bumps(some.points)] if bumps else []
+                residual = some.target - some.design @ anchor
+                block = (
+                    np.column_stack([some.errors, *smooth, some.design, residual])
+                    / some.sd[:, None]
+                )
+                gram[np.ix_(own, own)] += block.T @ block
+        return cls(gram, patterns, count, sum(int((~rows.dry).sum()) for rows in parts))
+
+
+class Gaussian:
+    """Rows with covariance `noise^2 diag(sd^2) + scale^2 (errors errors' + size^2 bumps bumps')`.
+
+    One eigendecomposition makes it diagonal for every `noise` and `scale`, so a particle costs a
+    matrix-vector product.
+    """
+
+    def __init__(self, products: Products, size: float, device: torch.device) -> None:
+        shared = products.patterns + products.bumps
+        amplitude = np.repeat([1.0, size], [products.patterns, products.bumps])
+        gram = products.gram
+        variances, vectors = np.linalg.eigh(gram[:shared, :shared] * np.outer(amplitude, amplitude))
+        kept = variances > max(1e-13 * variances[-1], 1e-9)
+        variances, vectors = variances[kept], vectors[:, kept]
+        along = (amplitude[:, None] * vectors / np.sqrt(variances)).T @ gram[:shared, shared:]
+        squares, directions = np.linalg.eigh(gram[shared:, shared:] - along.T @ along)
+        across = (directions * np.sqrt(squares.clip(0))).T
+        self._heights = (size * vectors * np.sqrt(variances))[products.patterns :]
+        self._rest = products.rows - len(variances)
+        self._variances, self._along, self._across = (
+            torch.tensor(each, device=device) for each in (variances, along, across)
+        )
+
+    def log_prob(self, shifts: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
+        """Up to a constant, with `shifts (points, drivers)` measured from the anchor."""
+        extended = _extend(shifts)
+        variance = noise[..., None] ** 2 + scale[..., None] ** 2 * self._variances
+        along = ((extended @ self._along.T).square() / variance + variance.log()).sum(dim=-1)
+        across = (extended @ self._across.T).square().sum(dim=-1) / noise**2
+        return -0.5 * (along + across) - self._rest * noise.log()
+
+    def heights(self, shifts: Tensor, noise: Tensor, scale: Tensor) -> np.ndarray:
+        """The bumps' posterior mean, averaged over the points."""
+        shrink = 1 / ((noise / scale)[..., None] ** 2 + self._variances)
+        return (
+            self._heights @ (shrink * (_extend(shifts) @ self._along.T)).mean(dim=0).cpu().numpy()
+        )
+
+
+def _extend(shifts: Tensor) -> Tensor:
+    return torch.cat([-shifts, torch.ones_like(shifts[:, :1])], dim=1)

@@ -1,0 +1,132 @@
+"""Laying observations over the emulator's cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from torchcal.calibration.surrogate import Surrogate
+from torchcal.core.crs import reproject
+from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.fields import Field
+from torchcal.core.observations import Marks, Measured
+from torchcal.core.resampling import check_comparable, locate, same_cells, weights
+from torchcal.core.supports import Grid, Mesh, Support
+from torchcal.formats.units import is_elevation
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """Readings of `matrix (readings, cells) @ output`, in the output's units.
+
+    `sd` is NaN where it is to be estimated. `dry` readings only bound the output from above.
+    Readings are `ordered` if each lies next to the one before, as in a map or a series.
+    """
+
+    source: str
+    matrix: sparse.csr_array
+    values: np.ndarray
+    sd: np.ndarray
+    dry: np.ndarray
+    ordered: bool
+
+
+def place_marks(marks: Marks, emulator: Surrogate) -> Placed:
+    """Each mark reads the cell it lies in. Marks outside the domain are named and left out."""
+    support = emulator.support
+    if not isinstance(support, Grid | Mesh):
+        raise InputError(
+            f"{marks.source} holds marks on a map, but the emulator's output is a "
+            f"{support.describe()}. Give an observation of that kind."
+        )
+    cells = locate(support, reproject(marks.points, marks.crs, support.crs))
+    values, dry = marks.values.copy(), marks.is_dry.copy()
+    if (marks.quantity == "elevation") != is_elevation(emulator.output.name):
+        ground = _terrain(marks, emulator)[cells]
+        values += -ground if marks.quantity == "elevation" else ground
+    if dry.any():
+        elevations = is_elevation(emulator.output.name)
+        values[dry] = (
+            _terrain(marks, emulator)[cells[dry]] if elevations else emulator.output.lower or 0
+        )
+    inside = (cells >= 0) & np.isfinite(emulator.background[cells] + values)
+    if not inside.any():
+        raise InputError(
+            f"No mark of {marks.source} lies on the emulator's {support.describe()}. Check the "
+            "order of the coordinates, and say their system with crs=."
+        )
+    if not inside.all():
+        names = listing(np.array(marks.labels)[~inside], most=50)
+        warn(f"{marks.source}: outside the simulated area, and left out: {names}.")
+    sd = np.broadcast_to(np.nan if marks.sd is None else marks.sd, values.shape).astype(float)
+    matrix = _one_each(cells[inside], support.size)
+    return Placed(marks.source, matrix, values[inside], sd[inside], dry[inside], ordered=False)
+
+
+def _terrain(marks: Marks, emulator: Surrogate) -> np.ndarray:
+    if emulator.terrain is None:
+        raise InputError(
+            f"{marks.source} cannot be compared with {emulator.output.name} without the ground's "
+            "elevation. Add 'terrain' to the study's finest level and train again."
+        )
+    return emulator.terrain
+
+
+def place_field(observed: Measured, emulator: Surrogate) -> Placed:
+    """A map, a series or a number."""
+    matrix, values = overlay(observed.field.peak(), emulator.support)
+    inside = np.isfinite(matrix @ emulator.background)
+    if emulator.output.transform == "log" and (values[inside] <= 0).any():
+        warn(
+            f"{observed.source}: {(values[inside] <= 0).sum()} values at or below zero have no "
+            "logarithm, and are left out."
+        )
+        inside &= values > 0
+    if not inside.any():
+        raise InputError(f"{observed.source} has no usable value where the simulator has one.")
+    sd = np.full(inside.sum(), observed.sd or np.nan)
+    return Placed(
+        observed.source, matrix[inside], values[inside], sd, np.zeros(len(sd), bool), True
+    )
+
+
+def overlay(
+    field: Field, support: Support, *, nearest: bool = False
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """The field's known values, and the matrix that reads the same from the support's cells.
+
+    Values finer than the support are averaged into its cells, so that resampling an image adds no
+    evidence. A much coarser pixel reads the mean of the cells in it, unless `nearest`.
+    """
+    known = np.flatnonzero(np.isfinite(field.flat))
+    values = field.flat[known].astype(float)
+    if same_cells(field.support, support):
+        return _one_each(known, support.size), values
+    check_comparable(field.support, support, (field.source, "the emulator"))
+    points = reproject(field.support.points[known], field.support.crs, support.crs)
+    cells = locate(support, points)
+    inside = cells >= 0
+    if not inside.any():
+        raise InputError(
+            f"{field.source} ({field.support.describe()}) does not overlap the emulator's "
+            f"{support.describe()}. Check that both describe the same place and time."
+        )
+    used, group = np.unique(cells[inside], return_inverse=True)
+    if nearest or len(used) < 0.75 * inside.sum():
+        return _one_each(used, support.size), np.bincount(group, values[inside]) / np.bincount(
+            group
+        )
+    if isinstance(field.support, Grid | Mesh):
+        owners = locate(field.support, reproject(support.points, support.crs, field.support.crs))
+        members = _one_each(owners[owners >= 0], field.support.size).T
+        members = (members @ _one_each(np.flatnonzero(owners >= 0), support.size)).tocsr()[known]
+        counts = members.sum(axis=1)
+        if np.median(counts[inside]) >= 3:
+            inside &= counts > 0
+            return sparse.csr_array(members[inside] / counts[inside, None]), values[inside]
+    return weights(support, points[inside]), values[inside]
+
+
+def _one_each(columns: np.ndarray, width: int) -> sparse.csr_array:
+    rows = len(columns)
+    return sparse.csr_array((np.ones(rows), columns, np.arange(rows + 1)), shape=(rows, width))

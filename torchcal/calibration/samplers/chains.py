@@ -1,0 +1,96 @@
+"""Markov chains: NUTS, and the Metropolis samplers of Roth et al."""
+
+from typing import Any
+
+import torch
+from pyro.infer import MCMC, NUTS
+from torch import Tensor
+
+from torchcal.calibration.model import Density
+from torchcal.calibration.samplers.smc import Population
+from torchcal.calibration.settings import ChainSettings
+from torchcal.core import progress
+
+_PILOT_PARTICLES = 100
+# The best acceptance rate of a random walk in one dimension.
+_ACCEPTANCE = 0.44
+
+
+def _pilot(density: Density, chains: int) -> Tensor:
+    """Unconstrained points `(chains, particles, size)` spread over the posterior.
+
+    Chains that start from them are on the ridge already, yet as far apart as its ends.
+    """
+    population = Population(density, max(chains, 4), _PILOT_PARTICLES)
+    population.temper()
+    return density.unconstrain(population.points).view(-1, _PILOT_PARTICLES, density.size)[:chains]
+
+
+def sample_nuts(density: Density, settings: ChainSettings) -> Tensor:
+    """Pyro's NUTS with a dense metric, in coordinates that a pilot run has made round."""
+    pilot = _pilot(density, settings.chains)
+    centre = pilot.mean(dim=(0, 1))
+    spread = torch.cov(pilot.flatten(0, 1).T).reshape(density.size, density.size)
+    root = torch.linalg.cholesky(spread + 1e-10 * torch.diag(spread.diagonal()))
+
+    def potential(values: dict[str, Tensor]) -> Tensor:
+        return -density.free_log_prob((centre + root @ values["white"])[None])[0]
+
+    chains = []
+    steps = settings.chains * (settings.warmup + settings.draws)
+    with progress.task("Sampling", steps) as advance, torch.enable_grad():
+
+        def count(*_: Any) -> None:
+            advance(1)
+
+        for start in pilot[:, 0]:
+            run = MCMC(
+                NUTS(potential_fn=potential, full_mass=True, max_tree_depth=7),
+                settings.draws,
+                settings.warmup,
+                initial_params={"white": torch.linalg.solve(root, start - centre)},
+                hook_fn=count,
+                disable_progbar=True,
+            )
+            run.run()
+            chains.append(centre + run.get_samples()["white"].detach() @ root.T)
+    return density.constrain(torch.stack(chains))
+
+
+def sample_metropolis(density: Density, settings: ChainSettings) -> Tensor:
+    """A random walk in one coordinate at a time, on the logit scale, tuned during warm-up."""
+    pilot = _pilot(density, settings.chains)
+    current, strides = pilot[:, 0], pilot.std(dim=1)
+    height, draws = density.free_log_prob(current), []
+    with progress.task("Sampling", settings.warmup + settings.draws) as advance:
+        for step in range(settings.warmup + settings.draws):
+            for axis in range(density.size):
+                drawn = current.clone()
+                drawn[:, axis] += strides[:, axis] * torch.randn_like(height)
+                proposed = density.free_log_prob(drawn)
+                accepted = torch.rand_like(height).log() < proposed - height
+                current = drawn.where(accepted[:, None], current)
+                height = proposed.where(accepted, height)
+                if step < settings.warmup:
+                    strides[:, axis] *= (
+                        (accepted.double() - _ACCEPTANCE) * 2 / (step + 4) ** 0.5
+                    ).exp()
+            draws.append(current)
+            advance(1)
+    return density.constrain(torch.stack(draws[settings.warmup :], dim=1))
+
+
+def sample_independence(density: Density, settings: ChainSettings) -> Tensor:
+    """Metropolis with proposals drawn evenly over the ranges. It suits broad posteriors only."""
+    steps, chains = settings.warmup + settings.draws, []
+    with progress.task("Sampling", settings.chains) as advance:
+        for _ in range(settings.chains):
+            drawn = density.start(steps)
+            heights, hurdles = density.parts(drawn)[1].tolist(), torch.rand(steps).log().tolist()
+            visited = [0]
+            for step in range(1, steps):
+                stays = heights[step] - hurdles[step] <= heights[visited[-1]]
+                visited.append(visited[-1] if stays else step)
+            chains.append(drawn[visited[settings.warmup :]])
+            advance(1)
+    return torch.stack(chains)

@@ -1,0 +1,60 @@
+"""What calibration asks of an emulator, and a stand-in for simulators that need none."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.calibration.priors import ParameterPrior
+from torchcal.core.parameters import ParameterSpace
+from torchcal.core.study import Output
+from torchcal.core.supports import Support
+from torchcal.emulation.basis import Basis
+from torchcal.emulation.emulator import Emulator
+
+_SPANNING_RUNS = 256
+
+
+class DirectModel:
+    """A cheap simulator in an emulator's place.
+
+    `function` maps float64 tensors `(runs, parameters)` to `(runs, cells)`. Its outputs are held
+    in the basis that a few hundred runs span.
+    """
+
+    terrain = None
+    device = torch.device("cpu")
+
+    def __init__(
+        self, space: ParameterSpace, support: Support, function: Callable[[Tensor], Tensor]
+    ) -> None:
+        self.space, self.support, self.output = space, support, Output()
+        self._function = function
+        settings = torch.tensor(ParameterPrior(space).draw(_SPANNING_RUNS, 0))
+        runs = function(settings).numpy()
+        self.basis = Basis.of(runs)
+        self.background = self.basis.mean
+        self.varying = self.columns = np.arange(support.size)
+        self.fine_scores, self.errors = self.basis.project(runs), np.zeros_like(runs)
+        self._mean, self._vectors = torch.tensor(self.basis.mean), torch.tensor(self.basis.vectors)
+
+    def score_mean(self, settings: Tensor) -> Tensor:
+        return (self._function(settings) - self._mean) @ self._vectors.T
+
+    def score_variance(self, settings: Tensor) -> Tensor:
+        return settings.new_zeros(len(settings), len(self.basis))
+
+    def latent(self, scores: np.ndarray) -> np.ndarray:
+        return self.basis.reconstruct(scores)
+
+    def to_output(self, latent: np.ndarray) -> np.ndarray:
+        return latent
+
+
+Surrogate = Emulator | DirectModel
+
+
+def typical_spread(emulator: Surrogate) -> float:
+    """The sd of a varying cell's latent output over the runs: the scale for default priors."""
+    return float(np.sqrt(emulator.fine_scores.var(axis=0).sum() / len(emulator.varying)))

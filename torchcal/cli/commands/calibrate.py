@@ -1,0 +1,37 @@
+"""`torchcal calibrate`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchcal import api
+from torchcal.cli import terminal
+from torchcal.cli.main import Destination
+from torchcal.core.errors import InputError
+from torchcal.formats.cells import is_number
+from torchcal.formats.outputs import is_glob
+
+if TYPE_CHECKING:
+    from torchcal.calibration.posterior import Posterior
+
+
+def run(config: dict[str, Any], out: Destination) -> None:
+    given = config["observation"]
+    for item in given if isinstance(given, list) else [given]:
+        file = item.get("file") if isinstance(item, Mapping) else item
+        if isinstance(file, str) and not (Path(file).exists() or is_glob(file) or is_number(file)):
+            raise InputError(f"The observation {file} does not exist. Check the path.")
+    present(
+        api.calibrate(**{key: value for key, value in config.items() if key != "out"}), out.staging
+    )
+
+
+def present(posterior: "Posterior", folder: Path, truth: Mapping[str, float] | None = None) -> None:
+    """Save a posterior with its report, and print its summary."""
+    from torchcal.reporting.calibration import write_calibration_report
+
+    posterior.save(folder)
+    write_calibration_report(posterior, folder / "report.html", truth=truth)
+    terminal.table(*posterior.table(truth))
+    for sentence in posterior.findings:
+        terminal.say(sentence)

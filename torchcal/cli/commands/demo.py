@@ -1,0 +1,95 @@
+"""`torchcal demo`: simulate a built-in study, train on it, and use the result."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torchcal import api
+from torchcal.cli import terminal
+from torchcal.cli.commands.calibrate import present
+from torchcal.cli.main import Destination
+from torchcal.core.errors import InputError, choices
+from torchcal.formats.presets import Choice
+
+
+def run(config: dict[str, Any], out: Destination) -> None:
+    example = config["example"]
+    if not isinstance(example, str) or example not in _EXAMPLES:
+        raise InputError(f"Unknown example '{example}'. {choices(example, _EXAMPLES)}")
+
+    def relocate(record: logging.LogRecord) -> bool:
+        record.msg, record.args = record.getMessage().replace(str(out.staging), str(out.final)), ()
+        return True
+
+    for handler in logging.getLogger("torchcal").handlers:
+        handler.addFilter(relocate)
+    _EXAMPLES[example](out.staging, seed=config["seed"], device=config["device"])
+    terminal.say(f"\nOpen {out.final / 'report.html'}")
+    terminal.say(f"To start a study of your own, copy {out.final / 'study'}")
+
+
+def _train(study: Path, folder: Path, model: Choice, options: dict[str, Any]) -> Any:
+    trained = api.train(study, model=model, **options)
+    trained.save(folder / "emulator")
+    terminal.say(trained.describe())
+    return trained
+
+
+def _flood(folder: Path, *, parameters: int, **options: Any) -> None:
+    from torchcal.examples.flood import write_flood_study
+
+    runs = {"fine": 15 * parameters, "coarse": 60 * parameters}
+    example = write_flood_study(folder / "study", parameters, seed=options["seed"], **runs)
+    emulator = _train(example.study, folder, "default", options)
+    present(api.calibrate(emulator, example.observation, **options), folder, example.truth)
+
+
+def _catchment(folder: Path, **options: Any) -> None:
+    from torchcal.examples.catchment import OBSERVED, TRUTH, write_catchment_example
+
+    study = write_catchment_example(folder / "study", options["seed"])
+    emulator = _train(study, folder, "default", options)
+    present(api.calibrate(emulator, study.parent / OBSERVED, **options), folder, TRUTH)
+
+
+def _events(folder: Path, **options: Any) -> None:
+    from torchcal.examples.events import write_events_example
+
+    study = write_events_example(folder / "study", options["seed"])
+    _train(study, folder, "lsg", options)
+    result = api.validate(study, model="lsg", **options)
+    api.report(result, folder / "report.html")
+    terminal.table(*result.table())
+
+
+def _inverse(folder: Path, **options: Any) -> None:
+    from torchcal.examples.bump import NOISE, TRUTH, write_bump_example
+    from torchcal.formats.tables import write_table
+    from torchcal.reporting.page import Page
+
+    study = write_bump_example(folder / "study", options["seed"])
+    model = _train(study, folder, {"name": "inverse", "noise": NOISE}, options)
+    estimates = model.invert(study.parent / "observed.csv")
+    write_table(estimates, folder / "estimates.csv")
+    ends = ("lower", "median", "upper")
+    header = ["parameter", "truth", "2.5%", "median", "97.5%"]
+    rows = [
+        [name, truth, *(float(estimates[f"{name}_{end}"].iloc[0]) for end in ends)]
+        for name, truth in TRUTH.items()
+    ]
+    page = Page("Estimates of an inverse network")
+    page.text(model.describe())
+    page.table(header, rows)
+    page.write(folder / "report.html")
+    terminal.table(header, rows)
+
+
+_EXAMPLES: dict[str, Callable[..., None]] = {
+    "flood": partial(_flood, parameters=2),
+    "flood4": partial(_flood, parameters=4),
+    "catchment": _catchment,
+    "events": _events,
+    "inverse": _inverse,
+}

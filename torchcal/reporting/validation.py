@@ -1,0 +1,148 @@
+"""The report of an emulator's cross-validation."""
+
+import os
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from torchcal.core.supports import Grid, Mesh, Scalar
+from torchcal.reporting.draws import POSTERIOR, PRIOR, TRUTH
+from torchcal.reporting.maps import draw, literal, panels
+from torchcal.reporting.page import Page
+from torchcal.validation.emulators import Validation
+from torchcal.validation.recovery import Recovery
+
+_MOST_COMPONENTS = 3
+
+
+def write_validation_report(result: Validation, path: str | os.PathLike[str]) -> None:
+    page = Page(f"Validation ({result.plan.scheme})")
+    page.text(result.emulator.describe())
+    for sentence in result.metrics["findings"]:
+        page.text(sentence)
+    page.table(*result.table())
+    if result.single is not None:
+        page.heading("Do the coarse runs help?")
+        page.text("Each run's RMSE with all levels, minus that with the finest only:")
+        page.table(list(result.difference), [list(result.difference.values())])
+    page.figure(_by_run(result), "The RMSE of each held-out run.")
+    if not isinstance(result.emulator.support, Scalar):
+        page.heading("Where the errors are")
+        page.figure(_by_cell(result), "Errors are prediction minus run.")
+    page.heading("Is the emulator's uncertainty right?")
+    page.figure(
+        _quantiles(result),
+        "Uncorrelated standardised errors of the leading components. If the GP is right they "
+        "follow the line, within the grey band; steeper means overconfident.",
+    )
+    page.figure(_trends(result), "The same errors. They should form a level band within about 2.")
+    page.figure(
+        _scores(result),
+        "Closed-form leave-one-out of the emulator of all runs, with 95% intervals. Basis and "
+        "hyperparameters are not refitted here.",
+    )
+    if result.recovery:
+        page.heading("Does calibration recover the truth?")
+        page.text(f"Held-out runs with noise of sd {result.noise:.3g} stood in for observations.")
+        page.table(*result.recovery.table())
+        page.figure(
+            _recovery(result.recovery),
+            "Left: 95% intervals about the truth, red where they miss. Right: the truth's rank in "
+            "its posterior. Flat is honest, a hump is cautious, and a U is overconfident.",
+        )
+    page.write(path)
+
+
+def _by_run(result: Validation) -> Figure:
+    names = result.emulator.space.names
+    figure, axes = panels(len(names) + (result.single is not None))
+    errors = result.runs["rmse"].clip(lower=1e-300)
+    for ax, name, values in zip(axes, names, result.settings.T, strict=False):
+        ax.semilogy(values, errors, ".", color=POSTERIOR)
+        ax.set(xlabel=literal(name), ylabel="RMSE")
+    if result.single is not None:
+        alone = result.single["rmse"].clip(lower=1e-300)
+        ends = [min(errors.min(), alone.min()), max(errors.max(), alone.max())]
+        axes[-1].loglog(ends, ends, color=PRIOR)
+        axes[-1].loglog(alone, errors, ".", color=POSTERIOR)
+        axes[-1].set(xlabel="RMSE, finest only", ylabel="RMSE, all levels")
+    return figure
+
+
+def _by_cell(result: Validation) -> Figure:
+    support, label = result.emulator.support, result.emulator.output.units or ""
+    if isinstance(support, Grid | Mesh):
+        figure, axes = panels(3, support)
+        run, mean = result.extremes["worst"][:2]
+        draw(axes[2], support, mean - run, title="the worst run", label=label, diverging=True)
+    else:
+        figure, axes = panels(4, support)
+        for ax, (name, (run, mean, *band)) in zip(axes[2:], result.extremes.items(), strict=True):
+            draw(ax, support, mean, band=(band[0], band[1]), legend="emulator, 95% band")
+            draw(ax, support, run, title=f"the {name} run", label=label, legend="simulator")
+    draw(axes[0], support, result.cells["rmse"], title="RMSE", label=label, cmap="OrRd")
+    draw(axes[1], support, result.cells["bias"], title="mean error", label=label, diverging=True)
+    return figure
+
+
+def _quantiles(result: Validation) -> Figure:
+    groups = result.standardised.groupby("component")["error"]
+    figure, axes = panels(len(groups))
+    for ax, (component, errors) in zip(axes, groups, strict=True):
+        order = np.arange(len(errors)) + 1
+        low, middle, high = stats.norm.ppf(
+            stats.beta.ppf([[0.025], [0.5], [0.975]], order, order[::-1])
+        )
+        ax.fill_between(middle, low, high, color=PRIOR, linewidth=0)
+        ax.plot(middle, middle, color="0.4", linewidth=0.8)
+        ax.plot(middle, np.sort(errors), ".", color=POSTERIOR)
+        ax.set(title=f"component {component}", xlabel="normal quantile", ylabel="error")
+    return figure
+
+
+def _trends(result: Validation) -> Figure:
+    columns = dict(enumerate(result.emulator.space.names)) | {"predicted": "predicted score / sd"}
+    figure, axes = panels(len(columns))
+    for ax, (column, name) in zip(axes, columns.items(), strict=True):
+        ax.axhspan(-2, 2, color=PRIOR, alpha=0.5, linewidth=0)
+        for component, rows in result.standardised.groupby("component"):
+            scale = result.emulator.scale[component - 1] if column == "predicted" else 1
+            ax.plot(rows[column] / scale, rows["error"], ".", label=f"component {component}")
+        ax.set(xlabel=literal(name), ylabel="error")
+    axes[0].legend(fontsize=7)
+    return figure
+
+
+def _scores(result: Validation) -> Figure:
+    fixed = result.emulator.leave_one_out().isel(component=slice(_MOST_COMPONENTS))
+    figure, axes = panels(fixed.sizes["component"])
+    for index, ax in enumerate(axes):
+        one = fixed.isel(component=index)
+        missed = (one["score"] < one["lower95"]) | (one["score"] > one["upper95"])
+        colours = np.where(missed, TRUTH, POSTERIOR).tolist()
+        ax.axline((0, 0), slope=1, color=PRIOR, zorder=0)
+        ax.vlines(one["score"], one["lower95"], one["upper95"], colors=colours)
+        ax.scatter(one["score"], one["predicted"], c=colours, s=8)
+        title = f"component {index + 1}: {float(one['coverage']):.0%} covered"
+        ax.set(title=title, xlabel="score", ylabel="predicted")
+    return figure
+
+
+def _recovery(recovery: Recovery) -> Figure:
+    figure, axes = panels(2 * len(recovery.names), columns=2)
+    for index, name in enumerate(map(literal, recovery.names)):
+        left, right = axes[2 * index : 2 * index + 2]
+        truth = recovery.truth[:, index]
+        lower, mean, upper = (
+            v[:, index] - truth for v in (recovery.lower, recovery.mean, recovery.upper)
+        )
+        colours = np.where(recovery.covered[:, index], POSTERIOR, TRUTH).tolist()
+        left.axhline(0, color=PRIOR, zorder=0)
+        left.vlines(truth, lower, upper, colors=colours)
+        left.scatter(truth, mean, c=colours, s=8)
+        left.set(xlabel=f"true {name}", ylabel="estimate minus truth")
+        right.hist(recovery.rank[:, index], np.linspace(0, 1, 11), color=POSTERIOR)
+        right.axhline(len(truth) / 10, color="0.3", linestyle="--", linewidth=0.8)
+        right.set(xlabel=f"rank of the true {name}", ylabel="cases")
+    return figure
