@@ -76,5 +76,6 @@ class Reading:
             )
         scale = factor(units, target, self.source)
         if scale != 1:
-            self.note(f"converted from {units} to {target}.")
+            sd = "" if self.key("sd") is None else f"; the key 'sd' is in {target}"
+            self.note(f"converted from {units} to {target}{sd}.")
         return scale
