@@ -46,15 +46,21 @@ def accuracy(study: str | None, models: list[str]) -> None:
     )
 
 
+def cpu_seconds() -> float:
+    """Of this process and of the commands it has run."""
+    commands = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + commands.ru_utime + commands.ru_stime
+
+
 def speed(emulator: str, coarse: str, coarse_command: str) -> None:
-    """Time upskilling against the command that runs the coarse model for the same event."""
+    """CPU time of upskilling, against the command that runs the coarse model for the same event."""
 
     def seconds(work: Callable[[], object], repeats: int) -> float:
         spans = []
         for _ in range(repeats):
-            start = time.perf_counter()
+            start = cpu_seconds()
             work()
-            spans.append(time.perf_counter() - start)
+            spans.append(cpu_seconds() - start)
         return statistics.median(spans)
 
     command, upskiller = shlex.split(coarse_command), torchcal.load(emulator)

@@ -139,6 +139,15 @@ def test_ground_that_never_flooded_is_not_called_certainly_dry():
     assert peak["sd"] == pytest.approx(1.2 * 3.4 - toy.ground("fine")[7])
 
 
+def test_an_extent_that_never_changes_leaves_depth_to_learn():
+    def deeper(level, row, field):
+        return replace(field, values=field.values + 1)
+
+    always_wet = train(toy.study(deeper))
+    mean = always_wet.upskill(deeper("coarse", 0, COARSE))["mean"]
+    assert "0 of extent" in always_wet.describe() and abs(mean - FINE.values - 1).mean() < 0.02
+
+
 def test_cells_without_data_stay_so():
     def holed(level, row, field):
         return replace(
@@ -198,6 +207,8 @@ def test_what_a_model_needs_is_named():
         train(study.select("fine"))
     with pytest.raises(InputError, match="has no terrain"):
         train(toy.study(lambda level, row, field: replace(field, terrain=None)), "lsg_weighted")
+    with pytest.raises(InputError, match="states no units"):
+        train(toy.study(lambda level, row, field: replace(field, units="ft"), output=Output()))
     with pytest.raises(InputError, match=r"model\.components"):
         train(components=0)
     other = Level("coarse", {"event": list("stuvwxyzq")}, study.levels[0].field)

@@ -77,7 +77,7 @@ def _field(file: netCDF4.Dataset, path: Path) -> Field:
                 "unstable. Run it again."
             )
         floor = (bed if len(bed) == len(raw) else bed[0]) if name.startswith("zs") else 0
-        return np.where(active, np.fmax(raw.astype(np.float32).filled(np.nan) - floor, 0), np.nan)
+        return np.where(active, np.fmax(_filled(raw) - floor, 0), np.nan)
 
     values, maxima, times = depths(_SNAPSHOTS), depths(_MAXIMA), None
     if maxima is not None and (values is None or len(values) < 2):
@@ -103,8 +103,8 @@ def _check_whole(path: Path) -> None:
         raise InputError(f"{path} is cut short. Copy it again, or run the model again.") from None
 
 
-def _filled(variable: netCDF4.Variable, kind: type = np.float32) -> np.ndarray:
-    return np.ma.asarray(variable[:]).astype(kind).filled(np.nan)
+def _filled(variable: netCDF4.Variable | np.ndarray, kind: type = np.float32) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(variable[:], dtype=kind), np.nan)
 
 
 def _nan_filled(variable: netCDF4.Variable) -> bool:

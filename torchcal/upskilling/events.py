@@ -89,6 +89,11 @@ class Events:
             )
         depths = []
         for level, field in ((self.coarse, coarse), (self.fine, fine)):
+            if self.output.units is None and known_unit(field.units) not in (None, "m"):
+                raise InputError(
+                    f"{field.source} is in {field.units}, but {self.source} states no units. Add "
+                    "'units: m' to its output, and the depths will be converted."
+                )
             gaps = self._gaps.setdefault(level.name, np.isnan(field.flat).all(axis=0))
             depths.append(depths_of(field, gaps))
         return Event(depths[0], depths[1], times)
@@ -123,7 +128,7 @@ def elapsed(times: TimeAxis) -> np.ndarray:
 def depths_of(field: Field, gaps: np.ndarray) -> np.ndarray:
     """Depths `(times, cells)` in single precision. Only the cells in `gaps` may lack data."""
     depths = np.empty(field.flat.shape, dtype=np.float32)
-    for rows in blocks(*depths.shape):
+    for rows in blocks(len(depths), len(gaps)):
         broken = ~np.isfinite(field.flat[rows]) & ~gaps
         for row in np.flatnonzero(broken.any(axis=1))[:1]:
             raise InputError(

@@ -209,7 +209,8 @@ def fit_sparse_gp(
 
 def spread_out(inputs: np.ndarray, most: int) -> list[int]:
     """Up to `most` distinct rows, each as far as possible from those chosen before it."""
-    chosen, distance = [], np.full(len(inputs), np.inf)
+    chosen: list[int] = []
+    distance = np.full(len(inputs), np.inf)
     row = int(np.square(inputs).sum(axis=1).argmax())
     while len(chosen) < most and distance[row] > 1e-8:
         chosen.append(row)

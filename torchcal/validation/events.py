@@ -134,7 +134,7 @@ def validate_events(
     results: dict[int, HeldOut] = {}
     with task("Validating", len(set(labels))) as advance:
         for label in dict.fromkeys(labels):
-            out = np.flatnonzero(labels == label)
+            out = np.flatnonzero(labels == label).tolist()
             others = events.take(np.flatnonzero(labels != label))
             upskiller = fit_events(others, checked, seed=seed, device=device)
             places = (Place.of(level, events.gaps(level)) for level in (events.coarse, events.fine))
