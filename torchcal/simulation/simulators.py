@@ -19,6 +19,7 @@ from torchcal.simulation.recipes import Recipe, Values, as_bytes
 # Each takes keyword arguments and returns a Field or an array.
 BUILTIN = {
     "flood": "torchcal.simulation.valley:flood",
+    "catchment": "torchcal.simulation.catchment:catchment",
 }
 _LARGEST_TEMPLATE = 2**24
 _MOST_FILES = 10_000
