@@ -74,7 +74,9 @@ def test_kernel_likelihood_and_predictions_match_dense_algebra(kernel, counts):
         gain = total[-2:, :-2] @ np.linalg.inv(total[:-2, :-2])
         remaining = total[-2:, -2:] - gain @ total[:-2, -2:]
         close = {"abs": 1e-5}
-        assert predictor.mean(*new[:2])[:, component] == pytest.approx(gain @ y[:-2], **close)
+        for unit in (new.unit, new.unit.clone().requires_grad_()):
+            mean = predictor.mean(unit, new.raw).detach()
+            assert mean[:, component] == pytest.approx(gain @ y[:-2], **close)
         assert predictor.variance(*new[:2])[:, component] == pytest.approx(
             np.diag(remaining), **close
         )

@@ -87,16 +87,17 @@ class FidelityKernel(gpytorch.kernels.Kernel):
         total = self.trend_factor(first, left) @ self.trend_factor(second, right).mT
         for level in range(left.shape[-2]):
             i, j = first_row(first.level, level), first_row(second.level, level)
-            block = self.correlation(level, first.features[..., i:, :], second.features[..., j:, :])
+            scale = (-self.log_lengthscale[..., level, None, :]).exp()
+            block = self.correlation(
+                first.features[..., i:, :] * scale, second.features[..., j:, :] * scale
+            )
             variance = (2 * self.log_sd[..., level, None]).exp()
             amplitudes = (variance * left[..., level, i:], right[..., level, j:])
             total = _AddScaled.apply(total, block, *amplitudes)
         return total
 
-    def correlation(self, level: int, first: Tensor, second: Tensor) -> Tensor:
-        """The correlation of one level's own GP between two sets of features."""
-        scale = (-self.log_lengthscale[..., level, None, :]).exp()
-        first, second = first * scale, second * scale
+    def correlation(self, first: Tensor, second: Tensor) -> Tensor:
+        """Between two sets of features, already divided by a level's lengthscales."""
         if not self.separable:
             return correlation(self.name, first, second)
         pairs = zip(first.split(1, dim=-1), second.split(1, dim=-1), strict=True)

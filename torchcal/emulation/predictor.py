@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcal.emulation.gp import Design, MultiFidelityGP, factorise
 from torchcal.emulation.kernel import first_row
+from torchcal.emulation.stationary import weighted_sums
 
 # Covariance entries computed at a time: small enough to stay in the processor's cache.
 _BLOCK = 2**18
@@ -43,7 +44,14 @@ class Predictor:
         scaled = finest * loadings * self._weights.mT
         self._trend = scaled.sum(dim=1) @ self._inputs.trend
         self._starts = [first_row(design.level, level) for level in range(gp.levels)]
-        self._amounts = scaled * (2 * kernel.log_sd[..., None]).exp()
+        amounts, self._levels = scaled * (2 * kernel.log_sd[..., None]).exp(), []
+        for level, start in enumerate(self._starts):
+            reached = finest[:, level, 0].nonzero()[:, 0]  # the components that lean on this level
+            if len(reached):
+                known, scales = self._inputs.features[start:], (-kernel.log_lengthscale).exp()
+                self._levels.append(
+                    (reached, known, scales[reached, level], amounts[reached, level, start:])
+                )
 
     def _at(self, unit: Tensor, raw: Tensor) -> Design:
         return Design(unit, raw, self.design.level[-1].expand(len(unit)))
@@ -54,14 +62,20 @@ class Predictor:
         total = inputs.trend @ self._trend.T
         if self.gp.fixed_trend:
             total = self.gp.fixed_terms(self._at(unit, raw)) @ self._coefficients
-        for level, start in enumerate(self._starts):
-            known, amounts = self._inputs.features[start:], self._amounts[:, level, None, start:]
-            parts = [
-                amounts @ self.gp.kernel.correlation(level, known, some)
-                for some in inputs.features.split(max(_BLOCK // amounts.numel(), 16))
-            ]
-            total = total + torch.cat(parts, dim=-1)[:, 0].T
+        for reached, *level in self._levels:
+            total = total.index_add(1, reached, self._sums(inputs.features, *level).T)
         return total
+
+    def _sums(self, points: Tensor, known: Tensor, scales: Tensor, amounts: Tensor) -> Tensor:
+        """What one level's GP adds to the mean, `(components, points)`."""
+        kernel = self.gp.kernel
+        if not (points.requires_grad or kernel.separable):
+            return weighted_sums(kernel.name, points, known, scales, amounts)
+        parts = [
+            amounts[:, None] @ kernel.correlation(known * scales[:, None], some * scales[:, None])
+            for some in points.split(max(_BLOCK // amounts.numel(), 16))
+        ]
+        return torch.cat(parts, dim=-1)[:, 0]
 
     def variance(self, unit: Tensor, raw: Tensor) -> Tensor:
         """`(points, components)`: that of a new run, so with the finest level's noise."""

@@ -8,6 +8,7 @@ matern52  (1 + s + s^2 / 3) exp(-s)  with s = sqrt(5) r
 Autograd would keep a dozen `(runs, runs)` intermediates per component; this keeps two.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ from torch import Tensor
 from torchcal.emulation.settings import KernelName
 
 _STRETCH = {"rbf": 0.5**0.5, "matern12": 1.0, "matern32": 3**0.5, "matern52": 5**0.5}
+_LOG2_E = 1 / math.log(2)
+_CACHED = 2**17
 
 
 def correlation(name: KernelName, first: Tensor, second: Tensor) -> Tensor:
@@ -24,6 +27,38 @@ def correlation(name: KernelName, first: Tensor, second: Tensor) -> Tensor:
     if torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
         return _Correlation.apply(name, first, second)
     return _profile(name, _squares(first, second), slope=False)[0]
+
+
+def weighted_sums(
+    name: KernelName, points: Tensor, known: Tensor, scales: Tensor, amounts: Tensor
+) -> Tensor:
+    """Each component's correlations times its `amounts (components, runs)`, without gradients.
+
+    `points (points, d)` and `known (runs, d)` are shared by the components, which multiply them by
+    `scales (components, d)`. The result is `(components, points)`. Calibration spends most of its
+    time here, so it takes the fewest passes over buffers that stay in the processor's cache.
+    """
+    halvings = _LOG2_E if name == "rbf" else _LOG2_E**2
+    rates = halvings * (_STRETCH[name] * scales).square()
+    size = min(max(_CACHED // amounts.numel(), 4), max(len(points), 1))
+    buffers, zero = points.new_empty(3, amounts.numel() * size), points.new_zeros(())
+    sums = []
+    for some in points.split(size):
+        gaps = (some.T[:, :, None] - known.T[:, None]).square_().add_(1e-40).flatten(1)
+        shape = (len(rates), gaps.shape[1])
+        squares, power, value = buffers[:, : math.prod(shape)].unflatten(1, shape)
+        if name == "rbf":
+            torch.mm(-rates, gaps, out=value).clamp_(min=-150).exp2_()
+        else:
+            torch.mm(rates, gaps, out=squares)
+            torch.addcmul(zero, torch.rsqrt(squares, out=power), squares, value=-1, out=power)
+            torch.exp2(power, out=value)
+            if name == "matern52":
+                power.sub_(squares, alpha=1 / (3 * _LOG2_E))
+            if name != "matern12":
+                value.addcmul_(value, power, value=-1 / _LOG2_E)
+        sums.append(amounts[:, None] @ value.view(len(rates), len(some), len(known)).mT)
+    return torch.cat(sums, dim=-1)[:, 0]
 
 
 def _squares(first: Tensor, second: Tensor) -> Tensor:
