@@ -124,7 +124,7 @@ def _default(
     if doubtful := [n for n, by in zip(problem.study.space.names, stretch, strict=True) if by > 2]:
         warn(
             f"The intervals of {listing(doubtful)} had to be more than doubled to cover the "
-            "held-out runs, which the emulator predicts poorly. More runs would narrow them."
+            "held-out runs. More runs, or a larger model.epochs, would narrow them."
         )
     reference = many.take(slice(0, 4 * _REFERENCE_CASES, 4))
     return _Fitted(network, epochs, stretch, reference, quantiles, real.unit)

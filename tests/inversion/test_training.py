@@ -1,0 +1,184 @@
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchcal
+from torchcal.core.errors import InputError, TorchcalWarning
+from torchcal.core.fields import Field
+from torchcal.core.study import Level, Output, Study
+from torchcal.core.supports import Grid, Mesh
+from torchcal.formats.presets import preset
+from torchcal.inversion import emulated, fitting
+from torchcal.inversion.problem import Problem
+from torchcal.inversion.settings import InverseSettings
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+TINY = {"width": 8, "layers": 2, "epochs": 3, "draws": 2, "batch": 512}
+
+
+def ramps(runs=12, scale=1.0, **options):
+    design = np.linspace(0, 1, runs)[:, None]
+    outputs = scale * (1 + design * np.arange(6))
+    return Study({"slope": (0, 1)}, [Level("runs", design, outputs)], **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*unlike anything")
+def test_the_default_finds_the_analytic_posterior(linear, model, quantiles):
+    solved = np.linalg.solve(linear.covariance, linear.patterns.T)
+    covariance = np.linalg.inv(linear.patterns @ solved)
+    mean, sd = (linear.observed - 2) @ solved @ covariance, np.sqrt(np.diag(covariance))
+    inside = ((mean > 3 * sd) & (mean < 1 - 3 * sd)).all(axis=1)  # where the prior is flat
+    estimates = quantiles(model.invert(linear.observed))
+    for values, z in zip(estimates, (-1.96, 0, 1.96), strict=True):
+        error = (model.space.to_unit(values) - mean - z * sd)[inside] / sd
+        assert (np.sqrt(np.square(error).mean(axis=0)) < 0.3).all()
+    covered = ((estimates[0] <= linear.truth) & (linear.truth <= estimates[2])).mean(axis=0)
+    assert ((covered > 0.93) & (covered < 0.97)).all()
+
+
+def test_dnnq_learns_and_stops_early(quantiles):
+    settings = {"name": "dnnq", "lstm": {"patience": 4}, "learning_rate": 0.004, "layers": 2}
+    settings["noise"] = {"nugget_sd": [0.2, 0.2], "sill_sd": [0, 0]}
+    model = torchcal.train(ramps(60), model=settings)
+    assert 4 < model.validation.epochs < 100
+    random = np.random.default_rng(0)
+    truth = random.uniform(0.1, 0.9, (500, 1))
+    lower, median, upper = quantiles(model.invert(random.normal(1 + truth * np.arange(6), 0.2)))
+    best = 0.2 / np.sqrt(np.square(np.arange(6)).sum())
+    assert np.sqrt(np.square(median - truth).mean()) < 1.5 * best
+    assert ((lower <= truth) & (truth <= upper)).mean() > 0.9
+
+
+@pytest.mark.parametrize("kind", ["grid", "mesh"])
+def test_maps_are_inverted(kind, quantiles):
+    grid = Grid.north_up(16, 20, west=0, north=160, cell=10)
+    support = grid if kind == "grid" else Mesh(grid.points, grid.areas)
+    ground = np.where(np.arange(320) == 7, np.nan, abs(grid.points[:, 0] - 100) / 40)
+
+    def depth(stage):
+        return np.maximum(stage - ground, 0).reshape(support.shape)
+
+    design = np.linspace(0.5, 1.5, 20)[:, None]
+    level = Level("runs", design, [depth(stage) for stage in design], support=support)
+    study = Study({"stage": (0.5, 1.5)}, [level], output=Output("depth", "m", lower=0))
+    noise = {"sill_sd": [0, 0.03], "nugget_sd": [0, 0.03]}
+    settings = TINY | {"name": "inverse", "noise": noise, "batch": 64, "epochs": 4}
+    model = torchcal.train(study, model=settings)
+    estimates = model.invert(np.stack([depth(0.8), depth(1.25)]))
+    lower, median, upper = quantiles(estimates)
+    np.testing.assert_allclose(median[:, 0], [0.8, 1.25], atol=0.03)
+    assert (upper - lower < 0.15).all() and not estimates.unusual.any()
+
+    cropped = Field(
+        depth(0.8).reshape(16, 20)[4:], replace(grid, rows=12, transform=(10, 0, 0, 0, -10, 120))
+    )
+    with pytest.warns(TorchcalWarning, match="aligned by its coordinates"):
+        assert model.invert(cropped).stage_median[0] == pytest.approx(0.8, abs=0.03)
+    with pytest.raises(InputError, match="reads series only"):
+        torchcal.train(study, model="dnnq")
+
+
+def test_a_logged_output_has_its_noise_in_the_logarithm():
+    study = ramps(20, scale=1e-6, output=Output(transform="log"))
+    model = torchcal.train(study, model=TINY | {"name": "inverse", "batch": 64})
+    assert 0.1 < model.settings.noise.sill_sd[1] < 0.3
+    assert model.invert(1e-6 * (1 + 0.4 * np.arange(6))).slope_median[0] == pytest.approx(
+        0.4, abs=0.06
+    )
+    with pytest.raises(InputError, match="transform: log"):
+        model.invert(np.arange(6.0))
+
+
+def test_held_out_runs_reach_the_emulator_at_no_level(monkeypatch):
+    fine = ramps(12).fine.take(list(range(12)) * 2)
+    coarse = Level("coarse", ramps(23).fine.design, ramps(23).fine.matrix())
+    study = Study({"slope": (0, 1)}, [coarse, fine])
+    problem = Problem.of(study, InverseSettings.check(preset("model", "inverse")), seed=0)
+    monkeypatch.setattr(emulated, "train_emulator", lambda study, *_, **__: study)
+    seen = emulated._emulator(problem, 0, "cpu", None)
+    assert [len(level) for level in seen.levels] == [19, 16]
+    for level in seen.levels:
+        assert abs(seen.inputs(level) - problem.unit[problem.held].T).min() > 0.01
+
+
+@pytest.mark.filterwarnings("ignore:The intervals")
+@pytest.mark.parametrize(("name", "crash"), [("inverse", 2), ("dnnq", 2), ("dnnq", 5)])
+def test_a_resumed_run_equals_an_unbroken_one(name, crash, tmp_path, monkeypatch, caplog):
+    def train(**options):
+        return torchcal.train(ramps(), model=TINY | {"name": name}, **options).invert(np.ones(6))
+
+    written, write = [], fitting.write_checkpoint
+
+    def crashing(path, tensors):
+        write(path, tensors)
+        written.append(path)
+        if len(written) == crash:
+            raise KeyboardInterrupt
+
+    unbroken = train()
+    monkeypatch.setattr(fitting, "write_checkpoint", crashing)
+    with pytest.raises(KeyboardInterrupt):
+        train(checkpoints=tmp_path)
+    with caplog.at_level(logging.INFO, "torchcal"):
+        assert train(checkpoints=tmp_path).equals(unbroken)
+    assert "after epoch 2" in caplog.text
+    assert len(written) == (3 if name == "inverse" else 6)
+    assert {file.suffix for file in tmp_path.rglob("*.*")} <= {".safetensors", ".json"}
+
+
+def test_checkpoints_of_other_work_and_damaged_ones_are_not_used(tmp_path, caplog):
+    def train(study, seed=0, **changes):
+        settings = TINY | {"name": "dnnq", "epochs": 1} | changes
+        return torchcal.train(study, model=settings, seed=seed, checkpoints=tmp_path)
+
+    first = train(ramps()).invert(np.ones(6))
+    for file in tmp_path.glob("*/*"):
+        data = file.read_bytes()
+        file.write_bytes(data[:-1] + b"x" if file.stem == "network" else data[:100])
+    with caplog.at_level(logging.INFO, "torchcal"):
+        with pytest.warns(TorchcalWarning, match="damaged"):
+            assert train(ramps()).invert(np.ones(6)).equals(first)
+        train(ramps(scale=2))
+        train(ramps(), seed=1)
+        train(ramps(), noise={"range": [1, 2]})
+    assert "Resuming" not in caplog.text
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+@pytest.mark.parametrize(
+    ("study", "changes", "message"),
+    [
+        (ramps(6), {}, "too few runs"),
+        (ramps(scale=0), {}, "all the same"),
+        (Study({"x": (0, 1)}, [Level("runs", np.ones((9, 1)), np.ones(9))]), {}, "one number"),
+        (
+            Study({"x": (0, 1)}, [Level("runs", [[0]], np.ones((1, 10_001)))]),
+            {"name": "dnnq"},
+            "at most",
+        ),
+        (ramps(), {"noise": {"sill_sd": [3, 1]}}, r"model\.noise\.sill_sd"),
+        (ramps(), {"epochs": 0}, r"model\.epochs"),
+    ],
+)
+def test_unusable_studies_and_settings_are_refused(study, changes, message):
+    with pytest.raises(InputError, match=message):
+        torchcal.train(study, model={"name": "inverse"} | changes)
+
+
+def test_a_saved_model_answers_as_before(linear, model, tmp_path):
+    model.save(tmp_path)
+    loaded = torchcal.load(tmp_path)
+    assert loaded.invert(linear.observed[:5]).equals(model.invert(linear.observed[:5]))
+    assert loaded.describe() == model.describe()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("inverse-1", [0.33514, 0.40792, 0.48412]), ("dnnq-1", [0.27401, 0.40008, 0.52396])],
+)
+def test_version_1_still_loads(name, expected):
+    estimates = torchcal.load(FIXTURES / name).invert(1 + 0.4 * np.arange(6))
+    np.testing.assert_allclose(estimates.iloc[0, :3].astype(float), expected, atol=1e-4)
