@@ -113,8 +113,8 @@ def outcome_maps(result: EventValidation, event: HeldOut) -> Figure:
         scale = draw(ax, result.support, outcome, title=title, limits=(-0.5, 3.5))
         assert scale is not None and scale.colorbar is not None
         scale.colorbar.ax.set_visible(False)
-        colours = ListedColormap(list(_OUTCOMES.values()))
-        colours = colours.with_extremes(bad=to_hex(tuple(scale.cmap.get_bad())))
+        no_data = to_hex(tuple(scale.cmap.get_bad()))
+        colours = ListedColormap(list(_OUTCOMES.values())).with_extremes(bad=no_data)
         for artist in (*ax.images, *ax.collections):
             artist.set_cmap(colours)
         for image in ax.images:
