@@ -198,6 +198,11 @@ def test_series_with_gaps(observe, support, text):
     np.testing.assert_allclose(field.values[known], [1, 3, 4])
 
 
+def test_a_rate_is_not_taken_for_a_length(observe):
+    seen = observe("day,runoff (mm/day)\n0,7\n1,8\n", STEPS, Output("runoff", "mm/day"))
+    np.testing.assert_array_equal(seen.field.values, [7, 8])
+
+
 def test_spreadsheet_day_numbers(observe):
     assert (
         observe("date,flow\n40797,1\n40798,2\n", DAYS, FLOW).field.support.times[0] == DAYS.times[0]

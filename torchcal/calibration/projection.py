@@ -131,7 +131,7 @@ def project(
     _warn_unused(posterior, space, "the emulator")
     matrix = space.matrix(table)
     maps = _summarise(
-        lambda cells: emulator.sample(matrix, seed=seed, cells=cells),
+        emulator.sampler(matrix, seed=seed),
         len(matrix),
         support,
         emulator.output,

@@ -59,9 +59,11 @@ class Placer:
         if self.terrain is None:
             return field
         ground, support = self.terrain.support, field.support
+        if not isinstance(support, Grid | Mesh) and support.size != ground.size:
+            return field  # a series or a number has no use for it
         bare = isinstance(support, Grid) and support.transform is None
         if isinstance(support, TimeAxis) or (bare and support.shape == ground.shape):
-            support = ground if support.size == ground.size else support
+            support = ground
         else:
             support = _with_crs(field, ground.crs, self.terrain.source)
         heights = self.terrain.values

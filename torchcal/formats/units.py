@@ -11,6 +11,9 @@ from torchcal.core.fields import Field
 # Each unit's SI unit, its size in that, and its spellings without spaces or punctuation.
 _UNITS = {
     "m": ("m", 1.0, "m metre metres meter meters maod masl mamsl"),
+    "km": ("m", 1000.0, "km"),
+    "dm": ("m", 0.1, "dm"),
+    "yd": ("m", 0.9144, "yd yard yards"),
     "cm": ("m", 0.01, "cm centimetre centimetres centimeter centimeters"),
     "mm": ("m", 0.001, "mm millimetre millimetres millimeter millimeters"),
     "ft": ("m", 0.3048, "ft foot feet"),
@@ -18,6 +21,8 @@ _UNITS = {
     "in": ("m", 0.0254, "in inch inches"),
     "m3/s": ("m3/s", 1.0, "m3s m3s1 m3sec m3pers cms cumec cumecs"),
     "l/s": ("m3/s", 0.001, "ls ls1 lps"),
+    "kcfs": ("m3/s", 1000 * 0.3048**3, "kcfs"),
+    "m3/day": ("m3/s", 1 / 86_400, "m3d m3day"),
     "ft3/s": ("m3/s", 0.3048**3, "ft3s ft3s1 ft3sec cfs cusec cusecs"),
 }
 _SPELLINGS = {word: unit for unit, (_, _, words) in _UNITS.items() for word in words.split()}
@@ -40,6 +45,9 @@ def unit_in(name: str) -> str | None:
     for start in range(1, len(parts)):
         for stop in range(len(parts), start, -1):
             unit = _SPELLINGS.get("".join(parts[start:stop]))
+            per = next((word for word in parts[stop : stop + 2] if word != "per"), None)
+            if unit and per in ("s", "sec", "h", "hr", "hour", "d", "day", "yr", "year"):
+                return f"{unit}/{per}"  # a rate, such as mm/day, is no length
             if unit and (unit != "in" or stop == len(parts)):
                 return unit
     return None
