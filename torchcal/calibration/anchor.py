@@ -17,8 +17,8 @@ _ELITE = 16
 # The weight of a run's error falls by e with every so many runs that resemble the fit more.
 _NEIGHBOURS = 6
 _MOST_NEIGHBOURS = 24
-# Few errors span few directions, so this share of each component's variance is also independent.
-_SHRINKAGE = 0.5
+# The share of the GP's own variance that is added to the neighbours' errors.
+_OWN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +27,10 @@ class Anchor:
 
     The emulator's error is `z @ patterns + z' * score_sd @ basis.vectors` with standard normal
     `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out errors of
-    the runs most like the fit. `score_sd (components,)` also holds the GP's own variance, which
+    the runs most like the fit. `score_sd (components,)` comes from the GP's own variance, which
     matters where the fit lies beyond the runs.
     """
 
-    settings: np.ndarray
     scores: np.ndarray
     patterns: np.ndarray
     score_sd: np.ndarray
@@ -44,9 +43,8 @@ class Anchor:
         nearest = distance.argsort()[:_MOST_NEIGHBOURS]
         weights = np.exp(-np.arange(len(nearest)) / _NEIGHBOURS)
         patterns = emulator.errors[nearest] * np.sqrt(weights / weights.sum())[:, None]
-        local = np.square(patterns @ emulator.basis.vectors.T).sum(axis=0)
         own = emulator.score_variance(elite).mean(dim=0).cpu().numpy()
-        return cls(elite[0].cpu().numpy(), scores, patterns, np.sqrt(_SHRINKAGE * local + own))
+        return cls(scores, patterns, np.sqrt(_OWN * own))
 
 
 class Search:
@@ -58,14 +56,14 @@ class Search:
         self._cube = sobol.draw(_FIRST_POINTS, dtype=torch.float64).to(emulator.device)
         self._scores = emulator.score_mean(prior.settings(self._cube))
 
-    def anchor(self, log_likelihood: Callable[[Tensor], Tensor], rounds: int = _ROUNDS) -> Anchor:
+    def anchor(self, log_likelihood: Callable[[Tensor], Tensor]) -> Anchor:
         """Climb `log_likelihood(scores)` by differential evolution among the best points so far."""
 
         def height(cube: Tensor, scores: Tensor) -> Tensor:
             return log_likelihood(scores) + self._prior.log_density(self._prior.settings(cube))
 
         heights = height(self._cube, self._scores)
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             elite = self._cube[heights.topk(_ELITE).indices]
             base, one, other = (elite[torch.randint(n, (_POINTS,))] for n in (4, _ELITE, _ELITE))
             cube = (base + torch.rand_like(base[:, :1]) * (one - other)).clamp(1e-9, 1 - 1e-9)

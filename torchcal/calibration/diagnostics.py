@@ -19,7 +19,7 @@ def _variances(halves: np.ndarray) -> tuple[float, float]:
 
 
 def r_hat(draws: np.ndarray) -> float:
-    """Split R-hat: the larger of those for location and for spread. Stuck chains give about 1000."""
+    """Split R-hat, the larger of those for location and spread. Stuck chains give about 1000."""
     if not np.ptp(draws):
         return 1e3
     pairs = (_variances(_halves(each)) for each in (draws, abs(draws - np.median(draws))))
@@ -27,7 +27,7 @@ def r_hat(draws: np.ndarray) -> float:
 
 
 def effective_size(draws: np.ndarray) -> float:
-    """Bulk effective sample size, by Geyer's initial monotone sequence; at most the draws' number."""
+    """Bulk effective size, by Geyer's initial monotone sequence; at most the draws' number."""
     if not np.ptp(draws):
         return 1.0
     halves = _halves(draws)

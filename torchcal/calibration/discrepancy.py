@@ -5,9 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from torchcal.calibration.settings import DiscrepancySettings
+from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import InputError
 
 MOST_KNOTS = 500
+# The prior of the discrepancy's sd is log-normal, with this sd of the logarithm.
+SPREAD = 1.0
+
+
+def expected_sd(settings: DiscrepancySettings, emulator: Surrogate) -> float:
+    """The median of that prior: as given, or a fifth of the runs' spread."""
+    return settings.sd or 0.2 * typical_spread(emulator)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,33 +13,37 @@ from torchcal.calibration.surrogate import Surrogate, typical_spread
 
 # Noise is cut off at the lower bound, so a map is read only where it is this many sds above it.
 _CLEARANCE = 3
-# With fewer wet readings than this, dry ones still add something, and some are kept.
-_FEW_WET = 500
+# Where the wet readings are not dense, dry ones still add something, and so many are kept.
 _MOST_DRY = 100
+# From this many readings on, a map or a series is dense: see `Readings.anchored`.
+_DENSE = 500
 # Differences between neighbours tell noise from smooth misfit, given this many readings.
 _ENOUGH_ORDERED = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`target = design @ drivers + errors @ z + gain * discrepancy(points) + sd * z'`.
+    """`target = design @ drivers + errors @ z + own @ z' + gain * discrepancy(points) + sd * z''`.
 
-    `design` is `(rows, drivers)` and `errors (rows, patterns)`. The standard normal `z` is shared
-    by all observations, and `z'` is not. A `dry` row says only that the right side stayed below
-    its target. `noise` is the part of `sd` that was estimated, if any.
+    `design` is `(rows, drivers)`; `errors` and `own` have a column per pattern. The standard normal
+    `z` is shared by all observations, `z'` by the rows of this one, and `z''` by none. A `dry` row
+    says only that the right side stayed below its target. `noise` is the part of `sd` that was
+    estimated, if any. Dense rows also have a `scatter`, which joins `sd` once the noise is known.
     """
 
     design: np.ndarray
     target: np.ndarray
     errors: np.ndarray
+    own: np.ndarray
     gain: np.ndarray
     points: np.ndarray
     sd: np.ndarray
     dry: np.ndarray
     noise: float | None = None
+    scatter: np.ndarray | None = None
 
     def take(self, kept: np.ndarray) -> "Rows":
-        arrays = {key: value for key, value in vars(self).items() if key != "noise"}
+        arrays = {key: value for key, value in vars(self).items() if np.ndim(value)}
         return replace(self, **{key: value[kept] for key, value in arrays.items()})
 
 
@@ -113,22 +117,25 @@ class Readings:
         estimated = np.isnan(self.sd)
         noise = self._noise(residual[wet & estimated]) if estimated[used].any() else None
         patterns = self._matrix[used] @ anchor.patterns.T
-        errors = np.hstack([patterns, self.design[used] * anchor.score_sd])
-        # A new error also has a part that no pattern spans; it is largest where they are.
-        variance = np.where(estimated, noise or 0, self.sd)[used] ** 2
-        if self._placed.ordered and len(errors) > errors.shape[1]:
-            variance += np.square(patterns).sum(axis=1)
-        if noise and estimated.all():  # the noise that a fit with these weights implies
-            noise = float(np.mean(1 / variance) ** -0.5)
+        # The next error will not lie in the span of a few past ones, but it will be large in the
+        # same cells. It is smooth, so it cannot average out over them: each cell's variance counts
+        # as many times as there are cells for each pattern.
+        scatter = None
+        if self._placed.ordered and len(patterns) >= _DENSE:
+            scatter = np.linalg.norm(patterns, axis=1) * np.sqrt(len(patterns) / patterns.shape[1])
+        latent = np.nan_to_num(self._emulator.latent(anchor.scores[None])[0])
+        doubts = [each[used] @ latent for each in self._placed.doubts]
         rows = Rows(
             design=self.design[used],
             target=self.target[used],
-            errors=errors,
-            gain=np.ones(len(errors)),
+            errors=np.hstack([patterns, self.design[used] * anchor.score_sd]),
+            own=np.reshape(doubts, (len(doubts), len(patterns))).T,
+            gain=np.ones(len(patterns)),
             points=self.points[used],
-            sd=np.sqrt(variance),
+            sd=np.where(estimated, noise or 0, self.sd)[used],
             dry=dry[used],
             noise=noise,
+            scatter=scatter,
         )
         return rows, lambda scores: scores
 
@@ -138,16 +145,16 @@ class Readings:
             return np.ones(len(residual), bool), self._placed.dry
         height = self._values - self._lower
         above = height > 0
-        clearance = _CLEARANCE * self._scatter(residual[above], self.sd[above])
+        clearance = _CLEARANCE * self._roughness(residual[above], self.sd[above])
         wet = (height - residual > clearance) | (height > 2 * clearance)
-        if wet.sum() >= _FEW_WET:
+        if wet.sum() >= _DENSE:
             return wet, np.zeros_like(wet)
         dry = np.flatnonzero(~above & self.varies)
         used = above.copy()
         used[dry[:: len(dry) // _MOST_DRY + 1]] = True
         return used | ~used.any(), ~above
 
-    def _scatter(self, residual: np.ndarray, sd: np.ndarray) -> float:
+    def _roughness(self, residual: np.ndarray, sd: np.ndarray) -> float:
         """The size of the noise alone."""
         if len(sd) and np.isfinite(sd).all():
             return _rms(sd)
@@ -167,9 +174,9 @@ class Readings:
         residual = rows.target - rows.design @ anchor.scores
         everywhere = self.target - self.design @ anchor.scores
         used, dry = self._usable(everywhere)
-        noise = self._scatter(everywhere[used & ~dry], self.sd[used & ~dry])
+        noise = self._roughness(everywhere[used & ~dry], self.sd[used & ~dry])
         given = np.where(np.isnan(self.sd[used]), noise, self.sd[used])
-        expected = np.sqrt(given**2 + np.square(rows.errors).sum(axis=1))
+        expected = np.sqrt(given**2 + np.square(np.hstack([rows.errors, rows.own])).sum(axis=1))
         residual[rows.dry] = residual[rows.dry].clip(max=0)
         runs = self._emulator.fine_scores @ rows.design.T
         return Comparison(
@@ -184,7 +191,7 @@ class Readings:
 
 
 def novelty(runs: np.ndarray, observed: np.ndarray, noise: float) -> float:
-    """The distance of `observed (rows,)` from the nearest of `runs (runs, rows)`, over the widest gap."""
+    """From `observed (rows,)` to the nearest of `runs (runs, rows)`, over the runs' widest gap."""
     centred = np.vstack([runs, observed]) - runs.mean(axis=0)
     products = centred @ centred.T / len(observed)
     squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products

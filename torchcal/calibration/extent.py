@@ -4,6 +4,8 @@ Pixels side by side err together, and so does the model under them. So the unit 
 patch, whose size depends on the flood and not on the image.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -27,7 +29,7 @@ _PRIOR_WRONG, _PRIOR_SEEN = 1, 20
 
 
 class Shoreline:
-    """The evidence of an `Extent`. It uses the cells that are wet in some runs and dry in others."""
+    """The evidence of an `Extent`, from the cells that are wet in some runs and dry in others."""
 
     def __init__(self, extent: Extent, emulator: Surrogate) -> None:
         self.source, self._emulator = extent.source, emulator
@@ -36,7 +38,7 @@ class Shoreline:
                 f"{self.source} is a wet/dry image, which needs an emulator of maps without a log "
                 "transform. Give another kind of observation."
             )
-        matrix, seen = overlay(extent.field.peak(), emulator.support, nearest=True)
+        matrix, seen = overlay(extent.field.peak(), emulator.support)
         ground = np.zeros(emulator.support.size)
         if is_elevation(emulator.output.name):
             if emulator.terrain is None:
@@ -45,8 +47,9 @@ class Shoreline:
                     "Add 'terrain' to the study's finest level and train again."
                 )
             ground = emulator.terrain
-        inside = np.isfinite((emulator.background + ground)[matrix.indices])
-        self._all, self._all_seen = matrix.indices[inside], seen[inside]
+        pixels = matrix.sum(axis=0)  # how much of a pixel each cell accounts for
+        self._all = np.flatnonzero((pixels > 0) & np.isfinite(emulator.background + ground))
+        self._all_seen = (seen @ matrix)[self._all] / pixels[self._all]
         self._level = _LEVEL_ERROR * typical_spread(emulator)
 
         # An emulated dry cell is zero only to within its error, so wet starts above that.
@@ -66,8 +69,8 @@ class Shoreline:
         changing = changing[:: len(changing) // _MOST_CELLS + 1]
         cells = self._all[changing]
         patch = _patches(emulator.support.points[cells])
-        self._counts = np.bincount(patch)
-        self._pool = np.eye(len(self._counts))[patch].T / self._counts[:, None]
+        self._counts = np.bincount(patch, pixels[cells])
+        self._pool = np.eye(len(self._counts))[patch].T * pixels[cells] / self._counts[:, None]
         self._columns, self._blur = emulator.columns[cells], blur[cells]
         self._points = self._pool @ emulator.support.points[cells]
         self._seen = self._pool @ self._all_seen[changing]
@@ -92,8 +95,7 @@ class Shoreline:
 
     def anchored(self, anchor: Anchor) -> tuple[Rows, Drivers]:
         rows, excess = self._rows(anchor)
-        scaled = vars(rows) | {"sd": rows.sd * max(excess, 1.0)}
-        return Rows(**scaled), self.shares
+        return replace(rows, sd=rows.sd * max(excess, 1.0)), self.shares
 
     def _rows(self, anchor: Anchor) -> tuple[Rows, float]:
         """The rows, and by how much the patches scatter more than they say."""
@@ -112,7 +114,8 @@ class Shoreline:
         rows = Rows(
             design=np.eye(len(sd)),
             target=self._seen,
-            errors=np.column_stack([slopes @ cell_errors.T, gain * offset]),
+            errors=slopes @ cell_errors.T,
+            own=gain[:, None] * offset,
             gain=gain,
             points=self._points,
             sd=sd,

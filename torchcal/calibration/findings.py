@@ -14,7 +14,7 @@ _WELL, _HARDLY = 0.25, 0.7
 # A combination is worth naming if it is known this many times better than its parts would say.
 _RIDGE = 3
 _WORST_R_HAT, _LEAST_ESS = 1.05, 400
-_WORST_MISFIT = _WORST_NOVELTY = 2.0
+_WORST_MISFIT, _WORST_NOVELTY = 2.0, 1.5
 
 
 def findings(names: Sequence[str], draws: np.ndarray, prior: np.ndarray) -> list[str]:

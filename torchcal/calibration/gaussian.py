@@ -32,23 +32,22 @@ class Products:
         cls, parts: Sequence[Rows], drivers: Sequence[np.ndarray], bumps: Bumps | None
     ) -> "Products":
         """`drivers` has each observation's drivers at the anchor."""
-        patterns, count = max(rows.errors.shape[1] for rows in parts), len(bumps or ())
+        shared, count = parts[0].errors.shape[1], len(bumps or ())
+        owns = shared + np.cumsum([0, *(rows.own.shape[1] for rows in parts)])
+        patterns = int(owns[-1])
         starts = patterns + count + np.cumsum([0, *map(len, drivers)])
         gram = np.zeros((starts[-1] + 1,) * 2)
-        for rows, anchor, start in zip(parts, drivers, starts, strict=False):
-            own = np.r_[
-                : rows.errors.shape[1], patterns : starts[0], start : start + len(anchor), -1
-            ]
+        for index, (rows, anchor) in enumerate(zip(parts, drivers, strict=True)):
+            own, driven = (slice(*each[index : index + 2]) for each in (owns, starts))
+            columns = np.r_[:shared, own, patterns : starts[0], driven, -1]
             wet = np.flatnonzero(~rows.dry)
             for first in range(0, len(wet), _BLOCK):
                 some = rows.take(wet[first : first + _BLOCK])
                 smooth = [some.gain[:, None] * bumps(some.points)] if bumps else []
                 residual = some.target - some.design @ anchor
-                block = (
-                    np.column_stack([some.errors, *smooth, some.design, residual])
-                    / some.sd[:, None]
-                )
-                gram[np.ix_(own, own)] += block.T @ block
+                block = np.column_stack([some.errors, some.own, *smooth, some.design, residual])
+                block /= some.sd[:, None]
+                gram[np.ix_(columns, columns)] += block.T @ block
         return cls(gram, patterns, count, sum(int((~rows.dry).sum()) for rows in parts))
 
 

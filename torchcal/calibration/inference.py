@@ -96,7 +96,7 @@ def infer(
         "discrepancy": smooth.name,
     }
     if term.bumps:
-        method["discrepancy_length"] = term.bumps.length
+        method["discrepancy_length"] = float(f"{term.bumps.length:.4g}")
     return Posterior(
         space=emulator.space,
         draws=draws,

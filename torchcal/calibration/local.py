@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -10,25 +11,25 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.anchor import Anchor
-from torchcal.calibration.discrepancy import Bumps, candidates
+from torchcal.calibration.discrepancy import SPREAD, Bumps, candidates, expected_sd
 from torchcal.calibration.evidence import Evidence
 from torchcal.calibration.gaussian import Gaussian, Products
 from torchcal.calibration.settings import DiscrepancySettings
-from torchcal.calibration.surrogate import Surrogate, typical_spread
+from torchcal.calibration.surrogate import Surrogate
 
-# Errors are heavier-tailed than a Gaussian, and those that mimic a change of parameters leave no
-# residual to learn from. So their scale may rise when the fit is poor, but never fall below this.
-_LEAST_ERROR_SCALE = 1.5
-_ERROR_TAIL = 2.0
-# Unless it is given, the discrepancy's sd is expected to be this share of the runs' spread.
-DISCREPANCY_SHARE = 0.2
-# The sd of the logarithm, in the priors of the discrepancy's sd and of unknown noise.
-DISCREPANCY_SPREAD = 1.0
+# An error that mimics a change of parameters leaves no residual to learn from. So the scale of the
+# shared errors may rise when the fit is poor, with a Pareto tail of this index, but never falls.
+_TAIL = 2.0
+# The sd of the logarithm of unknown noise, about its first estimate.
 _NOISE_SPREAD = 1.5
 
 
 class LocalLikelihood:
-    """The observations are jointly Gaussian, because they share emulator error and discrepancy."""
+    """The observations are jointly Gaussian, because they share emulator error and discrepancy.
+
+    The discrepancy's length and least size are their most probable values at the anchor. So is
+    the noise where a dense map settles it; otherwise that is sampled with the parameters.
+    """
 
     def __init__(
         self,
@@ -40,16 +41,20 @@ class LocalLikelihood:
         self._emulator = emulator
         self._one = torch.ones((), dtype=torch.float64, device=emulator.device)
         self._rows, self._drivers = zip(*(each.anchored(anchor) for each in evidence), strict=True)
-        scores = self._one.new_tensor(anchor.scores[None])
-        self._anchors = [drivers(scores) for drivers in self._drivers]
-        self._estimated = [rows.noise for rows in self._rows]
+        self._anchors = [each(self._one.new_tensor(anchor.scores[None])) for each in self._drivers]
+        self._unknown = any(rows.noise for rows in self._rows)
+        self._settled = any(rows.scatter is not None for rows in self._rows)
         self.bumps: Bumps | None = None
-        self._expected = discrepancy.sd or DISCREPANCY_SHARE * typical_spread(emulator)
-        self._size, self._noise = 0.0, self._one
-        if discrepancy.name == "none":
-            self._gaussian = Gaussian(self._products(None), 0.0, emulator.device)
-        else:
-            self._choose_bumps(discrepancy.length)
+        self._size, self._noise = 0.0, 1.0
+        products = self._most_probable(discrepancy)
+        if self._settled:
+            self._rows = tuple(
+                replace(rows, sd=np.hypot(rows.sd * (self._noise if rows.noise else 1), scatter))
+                for rows in self._rows
+                for scatter in [0 if rows.scatter is None else rows.scatter]
+            )
+            products = self._products(self.bumps)
+        self._gaussian = Gaussian(products, self._size, emulator.device)
         self._dry = []
         for index, rows in enumerate(self._rows):
             if rows.dry.any():
@@ -61,60 +66,62 @@ class LocalLikelihood:
     def _products(self, bumps: Bumps | None) -> Products:
         return Products.of(self._rows, [each[0].cpu().numpy() for each in self._anchors], bumps)
 
-    def _choose_bumps(self, length: float | None) -> None:
-        """The most probable length, and the sd about which the sampled one varies."""
-        points = np.concatenate([rows.points for rows in self._rows])
+    def _most_probable(self, discrepancy: DiscrepancySettings) -> Products:
+        """Set the bumps, their size and the noise's multiplier from grids at the anchor."""
         still = torch.zeros_like(torch.cat(self._anchors, dim=1))
-        noises = torch.logspace(-2.5, 0, 101).to(still) if any(self._estimated) else self._one[None]
-        steps = torch.linspace(-4, 4, 33).to(still)[:, None]
-        scales, best = (DISCREPANCY_SPREAD * steps).exp(), -math.inf
-        for bumps in candidates(points, length, self._emulator.support.spacing):
-            products = self._products(bumps)
-            gaussian = Gaussian(products, self._expected, still.device)
-            heights = gaussian.log_prob(still, noises, scales) - 0.5 * steps**2
-            if (evidence := float(heights.logsumexp(dim=(0, 1)))) > best:
-                row, column = divmod(int(heights.argmax()), len(noises))
-                best, self.bumps, chosen = evidence, bumps, products
-                self._size, self._noise = self._expected * float(scales[row]), noises[column]
-        self._gaussian = Gaussian(chosen, self._size / _LEAST_ERROR_SCALE, still.device)
+        noises = torch.logspace(-2.5, 0.1, 521).to(still) if self._unknown else self._one[None]
+        steps = torch.linspace(-4, 4, 17).to(still)[:, None]
+
+        def heights(products: Products, size: float, log_scales: Tensor) -> Tensor:
+            """The log density `(scales, noises)`."""
+            gaussian = Gaussian(products, size, still.device)
+            prior = -0.5 * (noises.log() / _NOISE_SPREAD) ** 2
+            return prior + gaussian.log_prob(still, noises, log_scales.exp())
+
+        sizes = {0.0: 0.0}
+        if discrepancy.name == "none":
+            products = self._products(None)
+        else:
+            expected = expected_sd(discrepancy, self._emulator)
+            sizes = {expected * math.exp(SPREAD * z): -0.5 * z**2 for z in steps[:, 0].tolist()}
+            points = np.concatenate([rows.points for rows in self._rows])
+            options = candidates(points, discrepancy.length, self._emulator.support.spacing)
+            self.bumps, products = max(
+                ((bumps, self._products(bumps)) for bumps in options),
+                key=lambda option: float(
+                    (heights(option[1], expected, SPREAD * steps) - 0.5 * steps**2).max()
+                ),
+            )
+        rises = steps[steps[:, 0] >= 0] / 2
+        grids = {
+            size: heights(products, size, rises) - _TAIL * rises + sizes[size] for size in sizes
+        }
+        self._size = max(grids, key=lambda size: float(grids[size].max()))
+        self._noise = float(noises[grids[self._size].amax(dim=0).argmax()])
+        return products
 
     def __call__(self, settings: Tensor) -> Tensor:
-        sites = {}
-        if any(self._estimated):
-            sites["noise"] = pyro.sample(
-                "noise", dist.LogNormal(self._noise.log(), self._noise_spread)
-            )
-        if self.bumps:
-            centre = self._one * math.log(self._expected)
-            sites["discrepancy"] = pyro.sample(
-                "discrepancy", dist.LogNormal(centre, DISCREPANCY_SPREAD)
-            )
-        else:
-            sites["error"] = pyro.sample("error", dist.Exponential(self._one * _ERROR_TAIL))
+        sites = {"rise": pyro.sample("rise", dist.Exponential(self._one * _TAIL))}
+        if self._unknown:
+            readings = sum(len(rows.sd) for rows in self._rows if rows.noise)
+            spread = (2 * readings) ** -0.5 if self._settled else _NOISE_SPREAD
+            sites["noise"] = pyro.sample("noise", dist.LogNormal(0 * self._one, spread))
         return self._log_prob(self._emulator.score_mean(settings), *self._scales(sites))
 
-    @property
-    def _noise_spread(self) -> float:
-        """Many readings outweigh any prior, and a narrow one saves the sampler a long way down."""
-        return _NOISE_SPREAD if sum(len(rows.sd) for rows in self._rows) < 1000 else 0.3
-
     def _scales(self, sites: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        noise = sites.get("noise", self._one)
-        if self.bumps:
-            return noise, _LEAST_ERROR_SCALE * sites["discrepancy"] / self._size
-        return noise, _LEAST_ERROR_SCALE * sites["error"].exp()
+        """The multipliers of the rows' own sd and of their shared errors."""
+        noise = self._one if self._settled else self._noise * sites.get("noise", self._one)
+        return noise, sites["rise"].exp()
 
     def typical(self, scores: Tensor) -> Tensor:
         """The log likelihood with the error scales at their starting values."""
-        return self._log_prob(scores, self._noise, self._one * _LEAST_ERROR_SCALE)
+        return self._log_prob(scores, *self._scales({"rise": 0 * self._one}))
 
     def _log_prob(self, scores: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
         drivers = [each(scores) for each in self._drivers]
         total = self._gaussian.log_prob(self._shifts(drivers), noise, scale)
         for index, design, limit, own, shared in self._dry:
-            sd = (
-                noise[..., None] ** 2 * own + (scale[..., None] / _LEAST_ERROR_SCALE) ** 2 * shared
-            ).sqrt()
+            sd = (noise[..., None] ** 2 * own + scale[..., None] ** 2 * shared).sqrt()
             total = total + torch.special.log_ndtr((limit - drivers[index] @ design.T) / sd).sum(-1)
         return total
 
@@ -124,13 +131,13 @@ class LocalLikelihood:
     def errors(self, sites: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The sampled error scales under the names and in the units that users see."""
         named = {}
-        for index, noise in enumerate(self._estimated, start=1):
-            if noise:
-                name = "noise_sd" if len(self._estimated) == 1 else f"noise_sd_{index}"
-                named[name] = noise * sites["noise"]
+        for index, rows in enumerate(self._rows, start=1):
+            if rows.noise:
+                name = "noise_sd" if len(self._rows) == 1 else f"noise_sd_{index}"
+                named[name] = rows.noise * self._noise * sites["noise"]
         if self.bumps:
-            return named | {"discrepancy_sd": sites["discrepancy"]}
-        return named | {"emulator_error_scale": self._scales(sites)[1]}
+            return named | {"discrepancy_sd": self._size * sites["rise"].exp()}
+        return named | {"error_scale": sites["rise"].exp()}
 
     def heights(self, settings: Tensor, sites: Mapping[str, Tensor]) -> np.ndarray:
         """The posterior mean height of each bump."""

@@ -21,6 +21,7 @@ class Placed:
 
     `sd` is NaN where it is to be estimated. `dry` readings only bound the output from above.
     Readings are `ordered` if each lies next to the one before, as in a map or a series.
+    Each of `doubts` is the change to `matrix` if the readings were taken in another likely way.
     """
 
     source: str
@@ -29,6 +30,7 @@ class Placed:
     sd: np.ndarray
     dry: np.ndarray
     ordered: bool
+    doubts: tuple[sparse.csr_array, ...] = ()
 
 
 def place_marks(marks: Marks, emulator: Surrogate) -> Placed:
@@ -85,18 +87,19 @@ def place_field(observed: Measured, emulator: Surrogate) -> Placed:
     if not inside.any():
         raise InputError(f"{observed.source} has no usable value where the simulator has one.")
     sd = np.full(inside.sum(), observed.sd or np.nan)
-    return Placed(
-        observed.source, matrix[inside], values[inside], sd, np.zeros(len(sd), bool), True
-    )
+    matrix, support, doubts = matrix[inside], emulator.support, []
+    if matrix.nnz > len(sd):  # a pixel of another grid may be a mean, or a sample at its centre
+        centres = matrix @ support.points
+        doubts = [weights(support, centres, nearest=each) - matrix for each in (True, False)]
+    dry = np.zeros(len(sd), bool)
+    return Placed(observed.source, matrix, values[inside], sd, dry, True, tuple(doubts))
 
 
-def overlay(
-    field: Field, support: Support, *, nearest: bool = False
-) -> tuple[sparse.csr_array, np.ndarray]:
+def overlay(field: Field, support: Support) -> tuple[sparse.csr_array, np.ndarray]:
     """The field's known values, and the matrix that reads the same from the support's cells.
 
     Values finer than the support are averaged into its cells, so that resampling an image adds no
-    evidence. A much coarser pixel reads the mean of the cells in it, unless `nearest`.
+    evidence. A much coarser pixel reads the mean of the cells in it.
     """
     known = np.flatnonzero(np.isfinite(field.flat))
     values = field.flat[known].astype(float)
@@ -112,10 +115,9 @@ def overlay(
             f"{support.describe()}. Check that both describe the same place and time."
         )
     used, group = np.unique(cells[inside], return_inverse=True)
-    if nearest or len(used) < 0.75 * inside.sum():
-        return _one_each(used, support.size), np.bincount(group, values[inside]) / np.bincount(
-            group
-        )
+    if len(used) < 0.75 * inside.sum():
+        means = np.bincount(group, values[inside]) / np.bincount(group)
+        return _one_each(used, support.size), means
     if isinstance(field.support, Grid | Mesh):
         owners = locate(field.support, reproject(support.points, support.crs, field.support.crs))
         members = _one_each(owners[owners >= 0], field.support.size).T

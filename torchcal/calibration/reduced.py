@@ -9,11 +9,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchcal.calibration.discrepancy import candidates, span
+from torchcal.calibration.discrepancy import SPREAD, candidates, expected_sd, span
 from torchcal.calibration.evidence import Readings
-from torchcal.calibration.local import DISCREPANCY_SHARE, DISCREPANCY_SPREAD
 from torchcal.calibration.settings import DiscrepancySettings
-from torchcal.calibration.surrogate import Surrogate, typical_spread
+from torchcal.calibration.surrogate import Surrogate
 
 # The authors' inverse-gamma prior on the noise variance, in the output's units squared.
 _NOISE_SHAPE = _NOISE_RATE = 0.2
@@ -34,7 +33,7 @@ class ReducedLikelihood:
         self._emulator, self._components = emulator, len(emulator.basis)
         self._one = torch.ones((), dtype=torch.float64, device=emulator.device)
         self._known = bool(np.isfinite(readings.sd).all())
-        self._expected = discrepancy.sd or DISCREPANCY_SHARE * typical_spread(emulator)
+        self._expected = expected_sd(discrepancy, emulator)
         columns, self.bumps = [readings.design], None
         if discrepancy.name != "none":
             points = readings.points[readings.varies]
@@ -57,7 +56,7 @@ class ReducedLikelihood:
             prior = dist.Gamma(self._one * _NOISE_SHAPE, _NOISE_RATE)
             sites["precision"] = pyro.sample("precision", prior)
         if self.bumps:
-            prior = dist.LogNormal(self._one * math.log(self._expected), DISCREPANCY_SPREAD)
+            prior = dist.LogNormal(self._one * math.log(self._expected), SPREAD)
             sites["discrepancy"] = pyro.sample("discrepancy", prior)
         residual, factor = self._residual(settings, sites)
         white = torch.linalg.solve_triangular(factor, residual, upper=False)

@@ -32,12 +32,13 @@ def complain(label: str, message: str) -> None:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print rows under a header; floats get four significant digits."""
-    grid = Table(box=box.SIMPLE_HEAD)
+    grid = Table(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), pad_edge=False)
     for index, title in enumerate(header):
         grid.add_column(Text(title), justify="right" if index else "left", overflow="fold")
     for row in rows:
         grid.add_row(*(Text(f"{v:.4g}" if isinstance(v, float) else str(v)) for v in row))
-    _out.print(grid)
+    # A file or a pipe has no width to fit, and a name cut in two cannot be searched for.
+    (_out if _out.is_terminal else Console(width=1000)).print(grid)
 
 
 class _Notes(logging.Handler):

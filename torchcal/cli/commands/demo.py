@@ -55,10 +55,12 @@ def _catchment(folder: Path, **options: Any) -> None:
 
 
 def _events(folder: Path, **options: Any) -> None:
-    from torchcal.examples.events import write_events_example
+    from torchcal.examples.events import UNSEEN_COARSE, write_events_example
+    from torchcal.upskilling.results import ResultWriter
 
     study = write_events_example(folder / "study", options["seed"])
-    _train(study, folder, "lsg", options)
+    model = _train(study, folder, "lsg", options)
+    ResultWriter(model.support)(model.upskill(study.parent / UNSEEN_COARSE), folder / "unseen")
     result = api.validate(study, model="lsg", **options)
     api.report(result, folder / "report.html")
     terminal.table(*result.table())

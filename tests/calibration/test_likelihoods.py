@@ -1,0 +1,130 @@
+"""The likelihoods against dense Gaussians and analytic posteriors."""
+
+import numpy as np
+import pytest
+import torch
+from pyro import poutine
+from scipy import linalg, stats
+
+import torchcal
+from tests import toys
+from torchcal import Field, Marks, Measured, TimeAxis
+from torchcal.calibration.discrepancy import Bumps
+from torchcal.calibration.evidence import Readings, Rows
+from torchcal.calibration.gaussian import Gaussian, Products
+from torchcal.calibration.placement import place_field
+from torchcal.calibration.reduced import ReducedLikelihood
+from torchcal.calibration.settings import DiscrepancySettings
+from torchcal.calibration.surrogate import DirectModel
+from torchcal.core.parameters import ParameterSpace
+
+
+@pytest.mark.parametrize("counts", [(3, 2), (80, 40)])
+def test_the_reduced_gaussian_is_the_dense_one(counts):
+    random = np.random.default_rng(0)
+    parts = [
+        Rows(
+            design=random.normal(size=(rows, drivers)),
+            target=random.normal(size=rows),
+            errors=random.normal(size=(rows, 4)),
+            own=random.normal(size=(rows, patterns)),
+            gain=random.uniform(0.5, 2, rows),
+            points=random.random((rows, 1)),
+            sd=random.uniform(0.5, 2, rows),
+            dry=np.zeros(rows, bool),
+        )
+        for rows, drivers, patterns in zip(counts, (3, 2), (1, 2), strict=True)
+    ]
+    one, other = parts
+    bumps, anchors = Bumps.over(np.array([[0.0], [1.0]]), 0.4), [np.ones(3), np.zeros(2)]
+    gaussian = Gaussian(Products.of(parts, anchors, bumps), 0.7, torch.device("cpu"))
+    shift, noise, scale = random.normal(size=5), 0.6, 1.7
+
+    errors = np.hstack(
+        [np.vstack([one.errors, other.errors]), linalg.block_diag(one.own, other.own)]
+    )
+    smooth = 0.7 * np.vstack([rows.gain[:, None] * bumps(rows.points) for rows in parts])
+    sd = np.r_[one.sd, other.sd]
+    covariance = np.diag(noise * sd) ** 2 + scale**2 * (errors @ errors.T + smooth @ smooth.T)
+    residual = np.r_[
+        one.target - one.design @ (1 + shift[:3]), other.target - other.design @ shift[3:]
+    ]
+    expected = stats.multivariate_normal(cov=covariance).logpdf(residual)
+    expected += np.log(sd).sum() + 0.5 * len(sd) * np.log(2 * np.pi)
+    arguments = [torch.tensor(np.array(each)) for each in (shift[None], [noise], [scale])]
+    assert gaussian.log_prob(*arguments).item() == pytest.approx(expected)
+    heights = 0.7 * scale**2 * smooth.T @ np.linalg.solve(covariance, residual)
+    assert smooth @ gaussian.heights(*arguments) == pytest.approx(smooth @ heights, abs=1e-6)
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+def test_bumps_have_unit_variance_and_the_stated_correlation(axes):
+    points = np.random.default_rng(0).random((300, axes))
+    heights = Bumps.over(points, 0.2)(points)
+    squares = np.square(points[:, None] - points).sum(axis=-1)
+    wide = np.ptp(points, axis=0).max() / 2
+    expected = 0.25 + 0.5 * np.exp(-squares / 0.2**2) + 0.25 * np.exp(-squares / wide**2)
+    assert heights @ heights.T == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("discrepancy", ["none", "smooth"])
+def test_the_published_likelihood_is_equations_5_and_6(emulator, discrepancy):
+    seen = toys.noisy(toys.depth([1.2, 0.3])[0], 0.03, 0)
+    seen[::7] = np.nan
+    readings = Readings(place_field(Measured(Field(seen, toys.FINE)), emulator), emulator)
+    term = ReducedLikelihood(emulator, readings, DiscrepancySettings(name=discrepancy))
+    settings = torch.tensor([[1.2, 0.3], [1.21, 0.28]], dtype=torch.float64)
+    sites = {
+        "precision": settings.new_tensor([900, 400]),
+        "discrepancy": settings.new_tensor([0.1, 0.2]),
+    }
+    ours = poutine.condition(term, sites)(settings).numpy()
+
+    known = np.isfinite(seen[emulator.varying])
+    vectors = emulator.basis.vectors.T[known]
+    if term.bumps:
+        vectors = np.hstack([vectors, term.bumps(toys.FINE.points[emulator.varying][known])])
+    centred = (seen[emulator.varying] - emulator.basis.mean)[known]
+    extra, dense = vectors.shape[1] - len(emulator.basis), []
+    for index in range(2):
+        # In cell space the coefficients' density differs only by what lies outside their span.
+        mean = np.r_[emulator.score_mean(settings)[index], np.zeros(extra)]
+        variance = np.r_[
+            emulator.score_variance(settings)[index], [sites["discrepancy"][index] ** 2] * extra
+        ]
+        left, singular, _ = np.linalg.svd(vectors, full_matrices=False)
+        span = left[:, singular > 1e-6 * singular[0]].T
+        covariance = span @ (vectors * variance) @ vectors.T @ span.T
+        covariance += np.eye(len(span)) / sites["precision"][index].item()
+        dense.append(
+            stats.multivariate_normal(cov=covariance).logpdf(span @ (centred - vectors @ mean))
+        )
+    assert ours[0] - ours[1] == pytest.approx(dense[0] - dense[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("likelihood", ["local", "reduced"])
+def test_a_linear_simulator_gives_the_analytic_posterior(likelihood):
+    times = np.linspace(0, 1, 40)
+    terms = np.stack([np.ones(40), times])
+    space = ParameterSpace.of({"level": (-5, 5), "slope": (-5, 5)})
+    line = DirectModel(space, TimeAxis(times), lambda x: x @ torch.tensor(terms))
+    seen = 1 + 2 * times + np.random.default_rng(0).normal(0, 0.3, 40)
+    seen[5:15] = np.nan
+    draws = torchcal.calibrate(line, seen, sd=0.3, likelihood=likelihood).thinned(10**6).to_numpy()
+    known = terms[:, np.isfinite(seen)]
+    covariance = 0.3**2 * np.linalg.inv(known @ known.T)
+    mean = np.linalg.lstsq(known.T, seen[np.isfinite(seen)])[0]
+    assert draws.mean(axis=0) == pytest.approx(mean, abs=0.01)
+    assert np.cov(draws.T) == pytest.approx(covariance, rel=0.1)
+
+
+def test_a_dry_mark_is_censored():
+    grid = torchcal.Grid.north_up(1, 2, west=0, north=1, cell=1)
+    pond = DirectModel(
+        ParameterSpace.of({"level": (-2, 2)}), grid, lambda x: x + x.new_tensor([0, 1])
+    )
+    marks = Marks([[0.5, 0.5], [1.5, 0.5]], [0.0, 1.2], sd=0.4)
+    draws = torchcal.calibrate(pond, marks).draws["level"].values
+    level = np.linspace(-2, 2, 2001)
+    weights = stats.norm.cdf(-level / 0.4) * stats.norm.pdf(1.2, level + 1, 0.4)
+    assert draws.mean() == pytest.approx(np.average(level, weights=weights), abs=0.02)
