@@ -27,16 +27,6 @@ ROTATED = Grid(2, 3, (8, 6, 100, 6, -8, 220), "EPSG:32618")
 BINARY = struct.pack("<iidddd6d", 3, 2, 100, 200, 10, -9999, 0, 1.25, -9999, 2.5, 0, 4)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(contents, name="run.max"):
-        path = tmp_path / name
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return path
-
-    return save
-
-
 def check(field, support=GRID, values=VALUES):
     assert field.support.matches(support)
     assert crs_name(field.support.crs) == crs_name(support.crs)
@@ -86,7 +76,7 @@ def test_grids_in_every_form(saved, form):
     ],
 )
 def test_broken_files_are_named(saved, contents, message):
-    with pytest.raises(InputError, match=rf"run\.max.*{message}"):
+    with pytest.raises(InputError, match=rf"run\.dat.*{message}"):
         read(saved(contents))
 
 

@@ -16,16 +16,6 @@ EXPECTED = {"site": ["Süd", "Nord", "Ost"], "n": [0.03, 0.045, 0.05], "q": [120
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(contents, name="table.csv"):
-        path = tmp_path / name
-        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return path
-
-    return save
-
-
 SPELLINGS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
@@ -123,7 +113,7 @@ def test_expected_names_settle_the_header(saved):
     ],
 )
 def test_doubtful_tables_are_refused(saved, contents, message):
-    with pytest.raises(InputError, match=rf"table\.csv.*{message}"):
+    with pytest.raises(InputError, match=rf"run\.dat.*{message}"):
         read_table(saved(contents))
 
 

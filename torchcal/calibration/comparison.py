@@ -56,9 +56,7 @@ def compare(prediction: Field, observation: Observation, wet_depth: float) -> Sc
             result[score.__name__] = score(predicted, observed)
         result["residuals"] = scores.residual_summary(predicted, observed)
     if isinstance(support, TimeAxis):
-        result["nash_sutcliffe"] = scores.nash_sutcliffe(predicted, observed)
-        if support.dated:
-            result |= _monthly(support.times[matrix.argmax(axis=1)], predicted, observed)
+        result |= scores.efficiencies(predicted, observed, support.times[matrix.argmax(axis=1)])
     elif kind != "number" and not is_elevation(prediction.name):
         for share_of in (scores.fit, scores.correctness):
             result[share_of.__name__] = share_of(
@@ -68,14 +66,6 @@ def compare(prediction: Field, observation: Observation, wet_depth: float) -> Sc
         with np.errstate(invalid="ignore"):
             predicted, observed = (matrix.T @ v / matrix.sum(axis=0) for v in (predicted, observed))
     return Scored(observation, predicted, observed, result)
-
-
-def _monthly(dates: np.ndarray, predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:
-    """The efficiency of calendar months' means, if the dates cover three or more."""
-    both = ~np.isnan(predicted - observed)
-    months, month = np.unique(dates[both].astype("datetime64[M]"), return_inverse=True)
-    means = [np.bincount(month, each[both]) / np.bincount(month) for each in (predicted, observed)]
-    return {"nash_sutcliffe_monthly": scores.nash_sutcliffe(*means)} if len(months) > 2 else {}
 
 
 def _at_marks(prediction: Field, marks: Marks) -> tuple[np.ndarray, np.ndarray]:

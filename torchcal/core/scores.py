@@ -7,6 +7,8 @@ that is undefined, such as the fit of two dry maps, is NaN.
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchcal.core.supports import TimeAxis
+
 
 def _paired(*arrays: ArrayLike) -> list[np.ndarray]:
     """The arrays, flat, at the places where none is NaN."""
@@ -42,6 +44,21 @@ def nash_sutcliffe(predicted: ArrayLike, observed: ArrayLike) -> float:
     predicted, observed = _paired(predicted, observed)
     spread = np.var(observed) * observed.size if observed.size else 0
     return 1 - _ratio(np.sum((predicted - observed) ** 2), spread)
+
+
+def efficiencies(
+    predicted: np.ndarray, observed: np.ndarray, times: TimeAxis | np.ndarray
+) -> dict[str, float]:
+    """A series' `nash_sutcliffe`, and that of its monthly means if it has dates in three months."""
+    result = {"nash_sutcliffe": nash_sutcliffe(predicted, observed)}
+    dates = times.times if isinstance(times, TimeAxis) else times
+    if dates.dtype.kind == "M":
+        predicted, observed, months = _paired(predicted, observed, dates.astype("datetime64[M]"))
+        _, month, counts = np.unique(months, return_inverse=True, return_counts=True)
+        if len(counts) > 2:
+            means = (np.bincount(month, each) / counts for each in (predicted, observed))
+            result["nash_sutcliffe_monthly"] = nash_sutcliffe(*means)
+    return result
 
 
 def fit(
