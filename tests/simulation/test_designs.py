@@ -111,6 +111,13 @@ def test_a_users_own_table_keeps_its_text_and_its_original(tmp_path):
     assert (tmp_path / "previous/1/f.csv").read_bytes() == original
 
 
+def test_a_table_with_only_its_header_is_filled(cli, tmp_path):
+    (tmp_path / "study.yaml").write_text(STUDY)
+    (tmp_path / "f.csv").write_text("w,n,run\n")
+    cli("design", "study=study.yaml")
+    assert read_table("f.csv")["run"].tolist() == [1, 2, 3, 4]
+
+
 def test_a_new_row_never_claims_an_existing_output(cli, tmp_path):
     (tmp_path / "study.yaml").write_text(STUDY)
     (tmp_path / "f").mkdir()

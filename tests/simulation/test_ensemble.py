@@ -191,6 +191,7 @@ def test_reading_a_study_never_runs_its_simulator(folder):
         ({"command": "model {a}"}, "{run}.npy", "no shell"),
         ({"command": ["model", "{a}", "{bb}"]}, "{run}.npy", "Correct the placeholder {bb}"),
         ({"command": ["model", "{a:q}"]}, "{run}.npy", "cannot show"),
+        ({"command": ["model", "{q}"], "options": {"q": ""}}, "{run}.npy", "which is empty"),
         ({"command": ["no-such-model", "{a}", "{b}"]}, "{run}.npy", "was not found"),
     ],
 )

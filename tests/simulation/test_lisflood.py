@@ -179,7 +179,10 @@ def test_the_real_program_takes_a_sub_grid_channel_and_the_discharge(model, fold
     folder.declare({"lisflood": "a.par", "options": options}, "runs/{run}.max")
     widths = np.outer(np.arange(10) == 0, np.full(10, 2.0))
     write_ascii_grid(folder.path / "w.asc", widths, read(folder.path / "dem.asc").support)
+    (folder.path / "design.csv").write_text("run,a,b\n1,1,0.3\n3,3,0.3\n")
     simulate(study, runner=ONE)
+    narrow, wide = (read(folder.path / f"runs/{run}.max").values[0, 0] for run in (1, 3))
+    assert narrow != wide
     (work,) = folder.path.glob("runs/records/3.max/*/work")
     assert float((work / "run.mass").read_text().split("\n")[-2].split()[6]) == pytest.approx(3)
     assert "SGCn 0.3" in (work / "run.par").read_text()

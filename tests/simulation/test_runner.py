@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+from torchcal.core.errors import InputError
 from torchcal.formats.study import read_study
 from torchcal.simulation.ensemble import simulate
 from torchcal.simulation.runner import RunnerSettings, queue_cluster
@@ -71,12 +72,30 @@ def start(tmp_path):
         process.wait()
 
 
-def test_a_killed_worker_loses_no_run(folder, start, tmp_path):
-    file = tmp_path / "scheduler.json"
-    start("distributed.cli.dask_scheduler", *LOOPBACK, "--port=0", "--scheduler-file", file)
+def cluster(start, file, workers):
+    """A scheduler's process and address, with so many worker processes."""
+    scheduler = start(
+        "distributed.cli.dask_scheduler", *LOOPBACK, "--port=0", "--scheduler-file", file
+    )
     address = json.loads(until(lambda: file.exists() and file.read_text()))["address"]
-    for _ in range(2):
+    for _ in range(workers):
         start("distributed.cli.dask_worker", address, *LOOPBACK, "--nthreads=1", "--no-nanny")
+    return scheduler, address
+
+
+def test_a_lost_scheduler_gets_one_message(folder, start, tmp_path):
+    scheduler, address = cluster(start, tmp_path / "scheduler.json", 1)
+    folder.fault(1, "hang once")
+    with ThreadPoolExecutor(1) as pool:
+        runs = pool.submit(simulate, folder.study, runner={"address": address})
+        hanging(folder, 1)
+        scheduler.kill()
+        with pytest.raises(InputError, match="scheduler was lost"):
+            runs.result(180)
+
+
+def test_a_killed_worker_loses_no_run(folder, start, tmp_path):
+    _, address = cluster(start, tmp_path / "scheduler.json", 2)
     folder.rows(6)
     folder.fault(3, "hang once")
     with ThreadPoolExecutor(1) as pool:

@@ -90,7 +90,8 @@ def _per_level(study: StudyFile, counts: Counts, key: str) -> list[int]:
 
 
 def _settings(study: StudyFile, level: LevelEntry) -> np.ndarray:
-    if study.resolve(level.design).exists():
+    path = study.resolve(level.design)
+    if path.exists() and read_sheet(path).lines:
         return read_design(study, level).settings
     return np.zeros((0, len(study.space)))
 

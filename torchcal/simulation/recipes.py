@@ -75,6 +75,8 @@ class Values:
                 self.unknown.add(name)
                 return match[0]
             value = self[name]
+            if value in ("", None):
+                raise InputError(f"{source} needs {match[0]}, which is empty. Give it a value.")
             if not form:
                 return exact(value) if isinstance(value, float) else str(value)
             try:
