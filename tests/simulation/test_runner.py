@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask.config
 import numpy as np
 import psutil
 import pytest
@@ -133,7 +134,7 @@ def test_two_commands_at_once_share_the_work(folder):
     assert_complete(folder, 8)
 
 
-def test_slurm_jobs_are_submitted_used_and_cancelled(folder, tmp_path, monkeypatch):
+def test_slurm_jobs_are_submitted_replaced_and_cancelled(folder, tmp_path, monkeypatch):
     pytest.importorskip("dask_jobqueue")
     stand_ins = {
         "sbatch": f'eval "exec $(tail -n 1 "$1")" > {tmp_path}/job.log 2>&1 &\necho Submitted $!',
@@ -143,7 +144,14 @@ def test_slurm_jobs_are_submitted_used_and_cancelled(folder, tmp_path, monkeypat
         (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    simulate(folder.study, runner={"name": "slurm", "workers": 1, "job": JOB})
+    folder.fault(2, "hang once")
+    runner = {"name": "slurm", "workers": 1, "job": JOB}
+    soon = dask.config.set({"distributed.deploy.lost-worker-timeout": "100ms"})
+    with soon, ThreadPoolExecutor(1) as pool:
+        runs = pool.submit(simulate, folder.study, runner=runner)
+        psutil.Process(hanging(folder, 2)).parent().kill()  # as at the end of its walltime
+        runs.result()
+    assert folder.called() == [1, 2, 2, 3]
     assert_complete(folder, 3)
     until(lambda: gone(int((tmp_path / "cancelled").read_text())))
 
