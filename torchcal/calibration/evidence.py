@@ -27,8 +27,8 @@ class Rows:
 
     `design` is `(rows, drivers)`; `errors` and `own` have a column per pattern. The standard normal
     `z` is shared by all observations, `z'` by the rows of this one, and `z''` by none. A `dry` row
-    says only that the right side stayed below its target. `noise` is the part of `sd` that was
-    estimated, if any. Dense rows also have a `scatter`, which joins `sd` once the noise is known.
+    says only that the right side stayed below its target. `noise` is `sd` if all of that was
+    estimated. Dense rows also have a `scatter`, which joins `sd` once the noise is known.
     """
 
     design: np.ndarray
@@ -41,6 +41,16 @@ class Rows:
     dry: np.ndarray
     noise: float | None = None
     scatter: np.ndarray | None = None
+
+    def scaled(self, factor: float) -> "Rows":
+        """With the noise multiplied."""
+        return replace(self, sd=factor * self.sd, noise=self.noise and factor * self.noise)
+
+    def scattered(self) -> "Rows":
+        """With `scatter` joined to `sd`."""
+        if self.scatter is None:
+            return self
+        return replace(self, sd=np.hypot(self.sd, self.scatter), scatter=None)
 
     def take(self, kept: np.ndarray) -> "Rows":
         arrays = {key: value for key, value in vars(self).items() if np.ndim(value)}
@@ -134,7 +144,7 @@ class Readings:
             points=self.points[used],
             sd=np.where(estimated, noise or 0, self.sd)[used],
             dry=dry[used],
-            noise=noise,
+            noise=noise if estimated[used].all() else None,
             scatter=scatter,
         )
         return rows, lambda scores: scores

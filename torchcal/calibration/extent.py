@@ -4,8 +4,6 @@ Pixels side by side err together, and so does the model under them. So the unit 
 patch, whose size depends on the flood and not on the image.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -95,7 +93,7 @@ class Shoreline:
 
     def anchored(self, anchor: Anchor) -> tuple[Rows, Drivers]:
         rows, excess = self._rows(anchor)
-        return replace(rows, sd=rows.sd * max(excess, 1.0)), self.shares
+        return rows.scaled(max(excess, 1.0)), self.shares
 
     def _rows(self, anchor: Anchor) -> tuple[Rows, float]:
         """The rows, and by how much the patches scatter more than they say."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -28,7 +27,8 @@ class LocalLikelihood:
     """The observations are jointly Gaussian, because they share emulator error and discrepancy.
 
     The discrepancy's length and least size are their most probable values at the anchor. So is
-    the noise where a dense map settles it; otherwise that is sampled with the parameters.
+    unknown noise where a dense map settles it, or where there are several observations; otherwise
+    that is sampled with the parameters.
     """
 
     def __init__(
@@ -42,18 +42,22 @@ class LocalLikelihood:
         self._one = torch.ones((), dtype=torch.float64, device=emulator.device)
         self._rows, self._drivers = zip(*(each.anchored(anchor) for each in evidence), strict=True)
         self._anchors = [each(self._one.new_tensor(anchor.scores[None])) for each in self._drivers]
-        self._unknown = any(rows.noise for rows in self._rows)
-        self._settled = any(rows.scatter is not None for rows in self._rows)
         self.bumps: Bumps | None = None
         self._size, self._noise = 0.0, 1.0
-        products = self._most_probable(discrepancy)
-        if self._settled:
+        self._free = len(evidence) == 1 and self._rows[0].noise is not None
+        if len(evidence) > 1:  # one multiplier cannot serve several: each estimates its own noise
             self._rows = tuple(
-                replace(rows, sd=np.hypot(rows.sd * (self._noise if rows.noise else 1), scatter))
-                for rows in self._rows
-                for scatter in [0 if rows.scatter is None else rows.scatter]
+                rows.scaled(
+                    LocalLikelihood(emulator, [each], anchor, discrepancy).noise / rows.noise
+                )
+                if rows.noise
+                else rows
+                for each, rows in zip(evidence, self._rows, strict=True)
             )
-            products = self._products(self.bumps)
+        products = self._most_probable(discrepancy)
+        if any(rows.scatter is not None for rows in self._rows):
+            self._rows = tuple(rows.scaled(self._noise).scattered() for rows in self._rows)
+            self._free, self._noise, products = False, 1.0, self._products(self.bumps)
         self._gaussian = Gaussian(products, self._size, emulator.device)
         self._dry = []
         for index, rows in enumerate(self._rows):
@@ -63,13 +67,18 @@ class LocalLikelihood:
                 arrays = (dry.design, dry.target, dry.sd**2, shared)
                 self._dry.append((index, *map(self._one.new_tensor, arrays)))
 
+    @property
+    def noise(self) -> float:
+        """The most probable noise of the first observation, if that was unknown."""
+        return self._noise * (self._rows[0].noise or 0.0)
+
     def _products(self, bumps: Bumps | None) -> Products:
         return Products.of(self._rows, [each[0].cpu().numpy() for each in self._anchors], bumps)
 
     def _most_probable(self, discrepancy: DiscrepancySettings) -> Products:
         """Set the bumps, their size and the noise's multiplier from grids at the anchor."""
         still = torch.zeros_like(torch.cat(self._anchors, dim=1))
-        noises = torch.logspace(-2.5, 0.1, 521).to(still) if self._unknown else self._one[None]
+        noises = torch.logspace(-2.5, 0.1, 521).to(still) if self._free else self._one[None]
         steps = torch.linspace(-4, 4, 17).to(still)[:, None]
 
         def heights(products: Products, size: float, log_scales: Tensor) -> Tensor:
@@ -102,20 +111,24 @@ class LocalLikelihood:
 
     def __call__(self, settings: Tensor) -> Tensor:
         sites = {"rise": pyro.sample("rise", dist.Exponential(self._one * _TAIL))}
-        if self._unknown:
-            readings = sum(len(rows.sd) for rows in self._rows if rows.noise)
-            spread = (2 * readings) ** -0.5 if self._settled else _NOISE_SPREAD
-            sites["noise"] = pyro.sample("noise", dist.LogNormal(0 * self._one, spread))
+        for index, rows in enumerate(self._rows):
+            if rows.noise:  # unless it is free, the site only reports the estimate's precision
+                spread = _NOISE_SPREAD if self._free else (2 * len(rows.sd)) ** -0.5
+                prior = dist.LogNormal(self._one * math.log(rows.noise), spread)
+                sites[self._name(index)] = pyro.sample(self._name(index), prior)
         return self._log_prob(self._emulator.score_mean(settings), *self._scales(sites))
+
+    def _name(self, index: int) -> str:
+        return "noise_sd" if len(self._rows) == 1 else f"noise_sd_{index + 1}"
 
     def _scales(self, sites: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """The multipliers of the rows' own sd and of their shared errors."""
-        noise = self._one if self._settled else self._noise * sites.get("noise", self._one)
+        noise = sites["noise_sd"] / self._rows[0].noise if self._free else self._one
         return noise, sites["rise"].exp()
 
     def typical(self, scores: Tensor) -> Tensor:
-        """The log likelihood with the error scales at their starting values."""
-        return self._log_prob(scores, *self._scales({"rise": 0 * self._one}))
+        """The log likelihood with the error scales at their most probable values."""
+        return self._log_prob(scores, self._noise * self._one, self._one)
 
     def _log_prob(self, scores: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
         drivers = [each(scores) for each in self._drivers]
@@ -130,11 +143,7 @@ class LocalLikelihood:
 
     def errors(self, sites: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The sampled error scales under the names and in the units that users see."""
-        named = {}
-        for index, rows in enumerate(self._rows, start=1):
-            if rows.noise:
-                name = "noise_sd" if len(self._rows) == 1 else f"noise_sd_{index}"
-                named[name] = rows.noise * self._noise * sites["noise"]
+        named = {name: values for name, values in sites.items() if name != "rise"}
         if self.bumps:
             return named | {"discrepancy_sd": self._size * sites["rise"].exp()}
         return named | {"error_scale": sites["rise"].exp()}
