@@ -18,9 +18,6 @@ def leave_one_out(emulator: Emulator) -> xr.Dataset:
     """See `Emulator.leave_one_out`."""
     scores = emulator.fine_scores
     predicted, reach, freedom = _intervals(emulator)
-    runs = emulator.basis.reconstruct(predicted)
-    misses = emulator.to_output(runs + emulator.errors) - emulator.to_output(runs)
-    cells = np.isfinite(emulator.background).sum()
     both, kernels = ("run", "component"), emulator.log_likelihoods
     table = np.reshape(list(kernels.values()), (len(kernels), scores.shape[1]))
     return xr.Dataset(
@@ -30,12 +27,21 @@ def leave_one_out(emulator: Emulator) -> xr.Dataset:
             "lower95": (both, predicted - reach),
             "upper95": (both, predicted + reach),
             "coverage": ("component", (abs(scores - predicted) <= reach).mean(axis=0)),
-            "rmse": ("run", np.sqrt(np.square(misses).sum(axis=1) / cells)),
+            "rmse": ("run", run_errors(emulator)),
             "log_likelihood": (("kernel", "component"), table),
         },
         {"component": np.arange(scores.shape[1]) + 1, "kernel": list(kernels)},
         {"kernel": emulator.settings.kernel, "degrees_of_freedom": freedom},
     )
+
+
+def run_errors(emulator: Emulator) -> np.ndarray:
+    """Each fine run's leave-one-out RMSE in the output's units, before any lower bound."""
+    misses = emulator.errors
+    if emulator.output.transform == "log":
+        misses = np.exp(emulator.basis.reconstruct(_intervals(emulator)[0])) * np.expm1(misses)
+    cells = np.isfinite(emulator.background).sum()
+    return np.sqrt(np.einsum("rc,rc->r", misses, misses, dtype=float) / cells)
 
 
 def _intervals(emulator: Emulator) -> tuple[np.ndarray, np.ndarray, int]:

@@ -9,7 +9,7 @@ from torchcal.core import progress
 from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, warn
 from torchcal.core.observations import Extent, Marks, Observation
-from torchcal.core.resampling import locate
+from torchcal.core.resampling import check_comparable, locate, same_cells
 from torchcal.core.study import Level, Output, Study
 from torchcal.core.supports import Scalar
 from torchcal.formats.observations import read_observations
@@ -68,9 +68,10 @@ def _nearest(level: Level, observation: Observation) -> np.ndarray:
     support = level.support
     if isinstance(observation, Marks):
         cells = locate(support, reproject(observation.points, observation.crs, support.crs))
-    elif support.matches(own := observation.field.support):
+    elif same_cells(own := observation.field.support, support):
         cells = np.arange(support.size)
     else:
+        check_comparable(own, support, (observation.source, f"level '{level.name}'"))
         cells = locate(support, reproject(own.points, own.crs, support.crs))
     return np.where(np.isfinite(level.field(0).peak().flat)[cells], cells, -1)
 

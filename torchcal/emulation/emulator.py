@@ -1,7 +1,7 @@
 """The trained emulator."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.emulation.basis import Basis
-from torchcal.emulation.diagnostics import leave_one_out, likelihood_lines
+from torchcal.emulation.diagnostics import leave_one_out, likelihood_lines, run_errors
 from torchcal.emulation.gp import Design, MultiFidelityGP
 from torchcal.emulation.noise import NoiseField
 from torchcal.emulation.predictor import Predictor
@@ -132,21 +132,29 @@ class Emulator:
         self, settings: np.ndarray, *, seed: int = 0, cells: slice = slice(None)
     ) -> np.ndarray:
         """One plausible run `(runs, cells)` per setting. Slices under one seed fit together."""
+        return self.sampler(settings, seed=seed)(cells)
+
+    def sampler(self, settings: np.ndarray, *, seed: int = 0) -> Callable[[slice], np.ndarray]:
+        """`sample` as a function of the cells, for maps that are too large to draw at once."""
         random = np.random.default_rng(seed)
         scores = self._numpy(self.score_mean, settings)
         sd = np.sqrt(self._numpy(self.score_variance, settings))
         scores = scores + sd * random.standard_normal(scores.shape)
         weights = self._local.weights(self._features(settings))
         amounts = np.sqrt(weights) * random.standard_normal(weights.shape)
-        column = self.columns[cells]
-        used = column[column >= 0]
-        latent = np.tile(self.background[cells], (len(scores), 1))
-        latent[:, column >= 0] = (
-            self.basis.mean[used]
-            + scores @ self.basis.vectors[:, used]
-            + amounts @ self.truncation[:, used]
-        )
-        return self.to_output(latent)
+
+        def at(cells: slice) -> np.ndarray:
+            column = self.columns[cells]
+            used = column[column >= 0]
+            latent = np.tile(self.background[cells], (len(scores), 1))
+            latent[:, column >= 0] = (
+                self.basis.mean[used]
+                + scores @ self.basis.vectors[:, used]
+                + amounts @ self.truncation[:, used]
+            )
+            return self.to_output(latent)
+
+        return at
 
     def score_mean(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
@@ -222,9 +230,7 @@ class Emulator:
     def describe(self) -> str:
         counts = self.predictor.design.level.bincount().tolist()
         runs = ", ".join(f"{n} of {name}" for n, name in zip(counts, self.levels, strict=True))
-        known = np.isfinite(self.background).sum()
-        error = np.sqrt(np.square(self.errors).sum(axis=1) / known).mean()
-        units = "in the logarithm" if self.output.transform else self.output.units or ""
+        error, units = run_errors(self).mean(), self.output.units or ""
         summary = (
             f"Emulator '{self.settings.name}' of {self.output.name} on a "
             f"{self.support.describe()}\nParameters: {', '.join(self.space.names)}. Runs: {runs}. "

@@ -1,0 +1,49 @@
+"""Emulators saved in format version 1 must predict the same for ever."""
+
+from pathlib import Path
+
+import pytest
+
+import torchcal
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SHARES = [0.3, 0.3, 0.4, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "cells", "mean", "sd"),
+    [
+        (
+            "map",
+            [1.2, 0.3],
+            [14, 25, 38],
+            [0.2611008, 0.9777237, 0.6176088],
+            [0.0084855, 0.0027017, 0.0062591],
+        ),
+        (
+            "noise",
+            SHARES,
+            [0, 10, 29],
+            [0.541088, 0.7112603, 1.3100796],
+            [0.0091985, 0.0112613, 0.0274505],
+        ),
+        (
+            "kriging",
+            SHARES,
+            [0, 10, 29],
+            [0.5788314, 0.6592624, 0.928186],
+            [0.064457, 0.0623701, 0.1236199],
+        ),
+    ],
+)
+def test_version_1_keeps_its_predictions(name, setting, cells, mean, sd):
+    prediction = torchcal.load(FIXTURES / f"gp-1-{name}").predict([setting])
+    assert prediction["mean"].values.ravel()[cells] == pytest.approx(mean, abs=1e-6)
+    assert prediction["sd"].values.ravel()[cells] == pytest.approx(sd, rel=1e-3)
+
+
+def test_version_1_keeps_its_place_dates_and_likelihoods():
+    assert torchcal.load(FIXTURES / "gp-1-map").support.crs == "EPSG:32618"
+    series = torchcal.load(FIXTURES / "gp-1-noise")
+    assert "from 2020-01-01 to 2020-01-30" in series.describe()
+    assert "rbf kernel: -17.466, 1.131, 2.836 (chosen)" in series.describe()

@@ -1,0 +1,89 @@
+"""The report of a sensitivity analysis."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
+from torchcal.reporting.maps import draw, literal, panels
+from torchcal.reporting.page import Page
+
+if TYPE_CHECKING:
+    from torchcal.emulation.emulator import Emulator
+
+HEADER = ("parameter", "first order", "total")
+MIXTURE_NOTE = (
+    "Shares sum to one, so none can vary alone. They count as one input, named with plus signs. "
+    "The first-order index of a single share is the variance explained by knowing that share, "
+    "while the others make up the rest. These overlap, so they need not add up to the mixture's. "
+    "A single share has no total index."
+)
+_KINDS = {"first_order": "first order", "total": "total"}
+_MOST_DRAWN = 9
+
+
+def index_rows(indices: xr.Dataset) -> list[list[str]]:
+    """The overall indices and their sampling errors, as rows under `HEADER`."""
+
+    def cell(name: str, kind: str) -> str:
+        value, error = (indices[f"overall_{kind}{end}"].loc[name].item() for end in ("", "_error"))
+        return "none" if np.isnan(value) else f"{value:.3f} +/- {error:.3f}"
+
+    names = indices["parameter"].values.tolist()
+    return [[name, *(cell(name, kind) for kind in _KINDS)] for name in names]
+
+
+def write_sensitivity_report(
+    path: str | os.PathLike[str], indices: xr.Dataset, emulator: Emulator
+) -> None:
+    """Write one page with the overall indices, and their maps or series."""
+    output, support = emulator.output, emulator.support
+    page = Page(f"Sensitivity of {output.name}")
+    page.text(
+        f"Sobol indices of the emulator's mean under the parameters' priors, from "
+        f"{indices.attrs['samples']} samples. The first-order index is the share of the variance "
+        "that a parameter explains alone; the total index adds its interactions. The emulator's "
+        f"own error, {indices.attrs['emulator_error']:.2%} of that variance, is not included."
+    )
+    if emulator.space.mixture:
+        page.text(MIXTURE_NOTE)
+    page.table(HEADER, index_rows(indices))
+    page.figure(_bars(indices), "Overall indices, with two standard errors of sampling.")
+    if isinstance(support, Grid | Mesh | TimeAxis):
+        figure, (ax,) = panels(1, support)
+        label = f"sd of {output.name}" + (f" ({output.units})" if output.units else "")
+        draw(ax, support, np.sqrt(indices["variance"]), label=label)
+        page.figure(figure, "How much there is to explain. Where this is small, little matters.")
+        leading = indices.sortby("overall_first_order", ascending=False)
+        for kind, title in _KINDS.items():
+            layers = leading[kind].dropna("parameter", how="all")[:_MOST_DRAWN]
+            page.figure(_local(layers, support), f"The {title} index of the leading parameters.")
+    page.write(path)
+
+
+def _bars(indices: xr.Dataset) -> Figure:
+    names = indices["parameter"].values
+    figure = Figure(figsize=(7, 1 + 0.4 * len(names)), layout="constrained")
+    ax, rows = figure.add_subplot(), np.arange(len(names))
+    for shift, (kind, title) in zip((-0.2, 0.2), _KINDS.items(), strict=True):
+        values, errors = (indices[f"overall_{kind}{end}"].values for end in ("", "_error"))
+        ax.barh(rows + shift, values, 0.4, xerr=2 * errors, label=title)
+    ax.set_yticks(rows, [literal(name) for name in names])
+    ax.set(xlim=(0, 1), ylim=(len(names) - 0.5, -0.5), xlabel="share of the variance")
+    figure.legend(frameon=False, loc="outside upper right", ncols=2)
+    return figure
+
+
+def _local(layers: xr.DataArray, support: Support) -> Figure:
+    figure, axes = panels(len(layers), support)
+    if isinstance(support, TimeAxis):
+        figure.set_figheight(1.5 * len(layers) + 0.3)
+    for ax, layer in zip(axes, layers, strict=True):
+        name = layer["parameter"].item()
+        draw(ax, support, layer, title=name, label="index", limits=(0, 1), cmap="viridis")
+    return figure
