@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from torchcal.emulation.emulator import Emulator
     from torchcal.formats.outputs import read
     from torchcal.formats.study import read_study
+    from torchcal.simulation.design_tables import design
+    from torchcal.simulation.ensemble import simulate
+    from torchcal.validation.sensitivity import sensitivity
 
 # Names load on first use, so that importing torchcal does not load torch.
 _HOMES = {
@@ -31,6 +34,9 @@ _HOMES = {
     "emulation.emulator": ("Emulator",),
     "formats.outputs": ("read",),
     "formats.study": ("read_study",),
+    "simulation.design_tables": ("design",),
+    "simulation.ensemble": ("simulate",),
+    "validation.sensitivity": ("sensitivity",),
 }
 
 __all__ = [
@@ -52,11 +58,14 @@ __all__ = [
     "TimeAxis",
     "TorchcalWarning",
     "calibrate",
+    "design",
     "load",
     "project",
     "read",
     "read_study",
     "report",
+    "sensitivity",
+    "simulate",
     "train",
     "validate",
 ]
