@@ -54,7 +54,7 @@ def test_varying_noise_of_a_field_is_recovered(shared):
         errors = np.random.default_rng(seed).normal(size=(len(x), 1 if shared else 200))
         return (signal(x) + noise(x) * errors) * cells
 
-    x = np.linspace(0, 1, 80)[:, None]
+    x = np.linspace(0, 1, 160)[:, None]
     study = Study({"x": (0, 1)}, [Level("only", x, field(x, 0))])
     emulator = torchcal.train(study, model={"noise": "varying", "components": 2})
     assert np.median(abs(np.log(emulator.moments(NEW)[1] / (noise(NEW) * cells)))) < 0.25
