@@ -67,6 +67,16 @@ def test_stretched_intervals_never_cross_or_leave_the_range(quantiles, factor):
     np.testing.assert_array_equal(result[..., 1], quantiles[..., 1])
 
 
+@pytest.mark.parametrize("snap", [True, False])
+def test_the_needed_stretch_is_the_least_that_covers(snap):
+    random = np.random.default_rng(0)
+    quantiles, truth = np.sort(random.random((1, 500, 3))), random.random((1, 500))
+    needs = conformal.needed(quantiles, truth, snap=snap)[0]
+    for factor, covers in ((0.999, False), (1.001, True)):
+        lower, _, upper = conformal.stretched(quantiles, factor * needs, snap=snap)[0].T
+        assert (((lower <= truth) & (truth <= upper)) == covers).all()
+
+
 @pytest.mark.parametrize("inflation", [0.6, 1.0, 3.0])
 def test_the_stretch_is_the_ratio_of_real_errors_to_stated_ones(inflation):
     random = np.random.default_rng(0)

@@ -100,6 +100,7 @@ def test_held_out_runs_reach_the_emulator_at_no_level(monkeypatch):
     monkeypatch.setattr(emulated, "train_emulator", lambda study, *_, **__: study)
     seen = emulated._emulator(problem, 0, "cpu", None)
     assert [len(level) for level in seen.levels] == [19, 16]
+    assert not problem.held[[0, 1, 10, 11]].any()
     for level in seen.levels:
         assert abs(seen.inputs(level) - problem.unit[problem.held].T).min() > 0.01
 

@@ -8,6 +8,9 @@ import numpy as np
 LEVEL = 0.95
 QUANTILES = ((1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2)
 _NARROWEST = 1e-5
+# An arm that ends within this share of its length from a bound goes on to the bound. A central
+# interval could otherwise never hold a truth that lies there.
+_SNAP = 0.2
 _FACTORS = np.geomspace(0.25, 1 / _NARROWEST, 3000)
 
 
@@ -15,16 +18,20 @@ def _arms(quantiles: np.ndarray) -> np.ndarray:
     return np.diff(quantiles, axis=-1).clip(_NARROWEST)
 
 
-def stretched(quantiles: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Both arms of each interval times `factors (parameters,)`, cut to the unit cube."""
+def stretched(quantiles: np.ndarray, factors: np.ndarray, *, snap: bool = True) -> np.ndarray:
+    """Both arms of each interval times `factors (parameters,)`, within the unit cube."""
     median, arms = quantiles[..., 1], _arms(quantiles) * factors[:, None]
+    room = np.stack([median, 1 - median], axis=-1)
+    arms = np.where(arms * (1 + _SNAP * snap) >= room, 1, arms)
     return np.stack([median - arms[..., 0], median, median + arms[..., 1]], axis=-1).clip(0, 1)
 
 
-def needed(quantiles: np.ndarray, truth: np.ndarray) -> np.ndarray:
+def needed(quantiles: np.ndarray, truth: np.ndarray, *, snap: bool = True) -> np.ndarray:
     """The least stretch `(cases, parameters)` at which each interval holds its truth."""
-    error, arms = truth - quantiles[..., 1], _arms(quantiles)
-    return np.maximum(-error / arms[..., 0], error / arms[..., 1])
+    median, arms = quantiles[..., 1], _arms(quantiles)
+    below = truth < median
+    to_bound = np.where(below, median, 1 - median) / (1 + _SNAP * snap)
+    return np.minimum(abs(truth - median), to_bound) / np.where(below, arms[..., 0], arms[..., 1])
 
 
 def adjustment(emulated: np.ndarray, real: np.ndarray, twins: np.ndarray) -> np.ndarray:

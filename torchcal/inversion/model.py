@@ -59,7 +59,7 @@ class Validation:
 
 @dataclass(frozen=True, eq=False)
 class InverseModel:
-    """A network from an output to the parameters that gave it, with central 95% intervals.
+    """A network from an output to the parameters that gave it, with 95% intervals.
 
     It reads the support's `cells`, or their scores in `basis`. `stretch (parameters,)` is the
     conformal adjustment. `reference` holds cases like those in training, and `rest_limit` is the
@@ -152,7 +152,9 @@ class InverseModel:
             widening = (self._needed(known) / self._needed_without_gaps).clip(1)
             quantiles = self._from_scores(scores)
         unusual = is_unusual(scores, left, known, self.basis.variances, self.rest_limit)
-        intervals = conformal.stretched(quantiles, self.stretch * widening)
+        intervals = conformal.stretched(
+            quantiles, self.stretch * widening, snap=not self.settings.lstm
+        )
         return intervals, unusual, np.nan if view.complete else widening.max()
 
     def _from_scores(self, scores: np.ndarray) -> np.ndarray:
@@ -161,8 +163,9 @@ class InverseModel:
 
     def _needed(self, scores: np.ndarray) -> np.ndarray:
         """The stretch `(parameters,)` that covers the reference cases, given their scores."""
-        needs = conformal.needed(self._from_scores(scores), self.reference.unit)
-        return np.quantile(needs, conformal.LEVEL, axis=0)
+        quantiles = self._from_scores(scores)
+        needs = conformal.needed(quantiles, self.reference.unit, snap=not self.settings.lstm)
+        return np.quantile(needs, conformal.LEVEL, axis=0).clip(1e-6)
 
     @cached_property
     def _needed_without_gaps(self) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 
 from torchcal.core.errors import InputError
 from torchcal.core.study import Output, Study
@@ -57,7 +58,7 @@ class Problem:
         _check(study, settings)
         support, unit = study.fine.support, study.space.to_unit(study.inputs(study.fine))
         random = np.random.default_rng(seed)
-        held = _held_out(study, unit, settings.holdout, random)
+        held = _held_out(study, unit, settings, random)
         runs = latent(study.fine.matrix(), study.output, f"A run of {study.source}")
         varies = np.ptp(runs[~held], axis=0) > 0
         if not varies.any():
@@ -141,18 +142,27 @@ def _check(study: Study, settings: InverseSettings) -> None:
 
 
 def _held_out(
-    study: Study, unit: np.ndarray, share: float, random: np.random.Generator
+    study: Study, unit: np.ndarray, settings: InverseSettings, random: np.random.Generator
 ) -> np.ndarray:
-    """Which runs are held out. Repeats of a setting stay together."""
+    """Which runs are held out. Repeats of a setting stay together.
+
+    An emulator keeps the outermost third. Without them it would extrapolate to the very runs that
+    judge it, and one such run would widen every interval.
+    """
     distinct, setting = np.unique(unit.round(6), axis=0, return_inverse=True)
-    count = max(round(share * len(distinct)), LEAST_HELD_OUT)
+    count = max(round(settings.holdout * len(distinct)), LEAST_HELD_OUT)
     needed = len(study.space) + 2
     if len(distinct) - count < needed:
         raise InputError(
             f"{study.fine.source} has too few runs: {len(distinct)} distinct settings, where "
             f"{needed} are needed to train and {count} to hold out. Add runs; 50 is a good start."
         )
-    return np.isin(setting, random.permutation(len(distinct))[:count])
+    order = random.permutation(len(distinct))
+    if not settings.lstm:
+        ranks = rankdata(distinct, axis=0)
+        depth = np.minimum(ranks, len(distinct) + 1 - ranks).min(axis=1)
+        order = order[~np.isin(order, np.argsort(depth, kind="stable")[: len(distinct) // 3])]
+    return np.isin(setting, order[:count])
 
 
 def _basis(

@@ -65,7 +65,7 @@ def train_inverse(
     with torch.random.fork_rng([where] if where.type == "cuda" else []):
         torch.manual_seed(seed)
         fitted = recipe(run, random)
-    intervals = conformal.stretched(fitted.quantiles, fitted.stretch)
+    intervals = conformal.stretched(fitted.quantiles, fitted.stretch, snap=not model.lstm)
     counts = (int((~problem.held).sum()), int(problem.held.sum()), fitted.epochs)
     return InverseModel(
         space=study.space,
