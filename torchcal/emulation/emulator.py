@@ -287,7 +287,8 @@ def _restore(state: Mapping[str, Any], device: str) -> Emulator:
         support=Support.from_state(state["support"]),
         basis=basis,
         predictor=Predictor(gp.to(where), Design(**runs), scores),
-        **{key: state[key] for key in _PLAIN if key in state} | {"levels": tuple(state["levels"])},
+        levels=tuple(state["levels"]),
+        **{key: state[key] for key in _PLAIN if key in state and key != "levels"},
     )
 
 
