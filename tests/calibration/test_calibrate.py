@@ -102,6 +102,12 @@ def test_a_mark_outside_is_named(emulator):
         assert "Mill Lane" in calibrate(emulator, marks).warnings[0]
 
 
+def test_an_inverted_image_is_doubted(emulator):
+    with pytest.warns(TorchcalWarning) as said:
+        calibrate(emulator, Extent(Field(DEPTH == 0, toys.FINE)))
+    assert "Check that 1 means wet" in str(said[0].message)
+
+
 def test_more_pixels_of_the_same_image_are_no_more_evidence(emulator):
     image = wet(on_grid(10))
     enlarged = Field(np.kron(image.values, np.ones((5, 5))), on_grid(2).support)

@@ -128,3 +128,17 @@ def test_a_dry_mark_is_censored():
     level = np.linspace(-2, 2, 2001)
     weights = stats.norm.cdf(-level / 0.4) * stats.norm.pdf(1.2, level + 1, 0.4)
     assert draws.mean() == pytest.approx(np.average(level, weights=weights), abs=0.02)
+
+
+def test_the_error_scale_keeps_its_prior_when_many_parameters_can_absorb_the_error():
+    random = np.random.default_rng(0)
+    terms = np.linalg.qr(random.normal(size=(40, 10)))[0].T
+    space = ParameterSpace.of({f"p{index}": (-50, 50) for index in range(10)})
+    model = DirectModel(space, TimeAxis(np.arange(40)), lambda x: x @ torch.tensor(terms))
+    model.errors = random.normal(size=(len(model.errors), 10)) @ terms
+    posterior = torchcal.calibrate(
+        model, random.normal(0, 0.01, 40), sd=0.01, sampler={"ess": 1000}
+    )
+    assert posterior.draws["error_scale"].median() == pytest.approx(
+        stats.pareto(2).median(), rel=0.1
+    )

@@ -101,6 +101,8 @@ def test_fill_stands_for_nodata_and_taking_runs_keeps_them_aligned():
     [
         (lambda: Parameter("a", 1, 1), "low below high"),
         (lambda: Parameter("a", 0, 1, log=True), "above zero"),
+        (lambda: Parameter("draw", 0, 1), "cannot name"),
+        (lambda: Parameter("m3/s", 0, 1), "cannot name"),
         (lambda: Prior("normal", mean=0), "needs 'sd'"),
         (lambda: Level("only", [[1], [2]], [1.0]), "2 design rows but 1 outputs"),
         (lambda: Study({"a": (0, 1)}, [Level("only", {"b": [1]}, [1.0])]), "column named 'a'"),

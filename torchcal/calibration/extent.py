@@ -12,7 +12,7 @@ from torchcal.calibration.anchor import Anchor
 from torchcal.calibration.evidence import Comparison, Drivers, Rows, novelty
 from torchcal.calibration.placement import overlay
 from torchcal.calibration.surrogate import Surrogate, typical_spread
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, warn
 from torchcal.core.observations import Extent
 from torchcal.core.supports import Grid, Mesh
 from torchcal.formats.units import is_elevation
@@ -24,6 +24,7 @@ _MOST_CELLS = 2500
 _LEVEL_ERROR = 0.05
 # Before any pixel is seen, the error rate is as if one in twenty were wrong.
 _PRIOR_WRONG, _PRIOR_SEEN = 1, 20
+_WORST_RATE = 0.25
 
 
 class Shoreline:
@@ -58,6 +59,12 @@ class Shoreline:
         always, never = runs.all(axis=0), ~runs.any(axis=0)
         self._missed = extent.error_rate or _rate(1 - self._all_seen[always])
         self._false = extent.error_rate or _rate(self._all_seen[never])
+        wrong = _rate(np.r_[1 - self._all_seen[always], self._all_seen[never]])
+        if wrong > _WORST_RATE:
+            warn(
+                f"{self.source} contradicts every run on much of the ground that is always wet or "
+                "always dry. Check that 1 means wet, and that the image lies in the right place."
+            )
         changing = np.flatnonzero(~always & ~never)
         if not len(changing):
             raise InputError(

@@ -75,10 +75,14 @@ class Gaussian:
         )
 
     def log_prob(self, shifts: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
-        """Up to a constant, with `shifts (points, drivers)` measured from the anchor."""
+        """Up to a constant, with `shifts (points, drivers)` measured from the anchor.
+
+        `noise` and `scale` broadcast against `(points,)`.
+        """
         extended = _extend(shifts)
         variance = noise[..., None] ** 2 + scale[..., None] ** 2 * self._variances
-        along = ((extended @ self._along.T).square() / variance + variance.log()).sum(dim=-1)
+        squares = (extended @ self._along.T).square()
+        along = torch.einsum("...k,...k->...", squares, 1 / variance) + variance.log().sum(dim=-1)
         across = (extended @ self._across.T).square().sum(dim=-1) / noise**2
         return -0.5 * (along + across) - self._rest * noise.log()
 

@@ -75,16 +75,17 @@ def infer(
         term = _term(likelihood, emulator, evidence, smooth, prior, seed)
         density = Density(calibration_model(prior, [term], emulator.device))
         points = _sample(density, sampling)
-    flat = points.flatten(0, 1)
-    settings, sites = prior.settings(flat[:, : prior.size]), density.scalars(flat)
+        flat = points.flatten(0, 1)
+        settings, sites = prior.settings(flat[:, : prior.size]), density.scalars(flat)
+        errors = term.errors(settings, sites)
+        some = slice(None, None, max(len(flat) // _FIT_DRAWS, 1))
+        fit = _fit(emulator, evidence, term, settings[some], {k: v[some] for k, v in sites.items()})
     names, after = emulator.space.names, settings.cpu().numpy()
     columns = dict(zip(names, after.T, strict=True))
-    for name, values in term.errors(sites).items():
+    for name, values in errors.items():
         columns[f"{name}_" if name in names else name] = values.cpu().numpy()
     draws = _dataset(columns, len(points))
 
-    some = slice(None, None, max(len(flat) // _FIT_DRAWS, 1))
-    fit = _fit(emulator, evidence, term, settings[some], {k: v[some] for k, v in sites.items()})
     doubts += findings.sampling_warnings({name: summarise(draws[name].values) for name in names})
     doubts += findings.bound_warnings(emulator.space, after, before)
     doubts += findings.fit_warnings(fit.comparisons, discrepancy=term.bumps is not None)

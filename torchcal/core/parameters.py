@@ -1,5 +1,6 @@
 """The simulator's uncertain parameters: ranges, priors and mixtures."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -60,6 +61,15 @@ class Parameter:
     log: bool = False
 
     def __post_init__(self) -> None:
+        # Results are NetCDF files, with a variable of this name over `chain` and `draw`.
+        if not re.fullmatch(r"\w([^/\x00-\x1f]{0,58}[^/\s])?", self.name) or self.name in (
+            "chain",
+            "draw",
+        ):
+            raise InputError(
+                f"'{self.name}' cannot name a parameter. Use up to 60 characters without a slash, "
+                "starting with a letter or digit, and neither 'chain' nor 'draw'."
+            )
         if not (np.isfinite([self.low, self.high]).all() and self.low < self.high):
             raise InputError(
                 f"Parameter '{self.name}' has the range {self.low} to {self.high}. "

@@ -167,7 +167,7 @@ def queue_cluster(settings: RunnerSettings, logs: Path) -> Any:
         import dask_jobqueue
     except ImportError:
         raise InputError(
-            f"runner={settings.name} needs dask-jobqueue: pip install 'torchcal[cluster]'."
+            f"runner={settings.name} needs dask-jobqueue: pip install dask-jobqueue."
         ) from None
     kind: Any = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[
         settings.name

@@ -12,9 +12,10 @@ from torchcal.core.errors import InputError
 
 # Each rise in temperature keeps this share of the particles' effective number.
 _KEPT = 0.4
-# Particles move at each temperature until this share has jumped, or for so many rounds.
+# Particles move at each temperature until this share has jumped, or for so many rounds per
+# dimension.
 _REFRESHED = 0.7
-_MOST_ROUNDS = 6
+_ROUNDS = 3
 _MOST_TEMPERATURES = 200
 _WARMUP = 3
 _MOST_STORED = 64
@@ -43,7 +44,7 @@ class Population:
                 self._power += rise
                 proposal = Mixture(self.points)
                 jumped = torch.zeros_like(self._base, dtype=torch.bool)
-                for _ in range(_MOST_ROUNDS):
+                for _ in range(_ROUNDS * self._density.size):
                     jumped |= self.move(proposal)
                     if jumped.double().mean() > _REFRESHED:
                         break
