@@ -15,7 +15,7 @@ class Mixture:
 
     def __init__(self, points: Tensor) -> None:
         count, size = points.shape
-        self._centre = points.mean(dim=0)
+        self.centre = points.mean(dim=0)
         spread = torch.cov(points.T).reshape(size, size)
         self._root = torch.linalg.cholesky(spread + torch.diag(1e-12 * spread.diagonal() + 1e-24))
         white = self._whiten(points)
@@ -28,7 +28,7 @@ class Mixture:
             membership = joint.softmax(dim=0)
 
     def _whiten(self, points: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._root, (points - self._centre).T, upper=False).T
+        return torch.linalg.solve_triangular(self._root, (points - self.centre).T, upper=False).T
 
     def _fit(self, white: Tensor, membership: Tensor) -> None:
         counts = membership.sum(dim=1) + 1e-9
@@ -56,7 +56,7 @@ class Mixture:
     def sample(self, count: int) -> Tensor:
         which, steps = self._steps(count)
         stretch = torch.randn(count, _FREEDOM).to(steps).square().mean(dim=1, keepdim=True).rsqrt()
-        return self._centre + (self._means[which] + stretch * steps) @ self._root.T
+        return self.centre + (self._means[which] + stretch * steps) @ self._root.T
 
     def steps(self, count: int) -> Tensor:
         """Symmetric random-walk steps in the shape of the components."""
@@ -64,7 +64,7 @@ class Mixture:
 
     def _steps(self, count: int) -> tuple[Tensor, Tensor]:
         which = torch.multinomial(self._log_weights.exp(), count, replacement=True)
-        normal = torch.randn(count, len(self._centre), 1).to(self._centre)
+        normal = torch.randn(count, len(self.centre), 1).to(self.centre)
         return which, (self._roots[which] @ normal)[..., 0]
 
 

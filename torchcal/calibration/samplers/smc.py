@@ -12,10 +12,12 @@ from torchcal.core.errors import InputError
 
 # Each rise in temperature keeps this share of the particles' effective number.
 _KEPT = 0.4
-# Particles move at each temperature until this share has jumped, or for so many rounds per
-# dimension.
+# Particles move at each temperature until this share has jumped and their mean likelihood has
+# stopped drifting, or for so many rounds per dimension.
 _REFRESHED = 0.7
 _ROUNDS = 3
+# If fewer than this share can jump, particles also take local steps.
+_JUMPING = 0.4
 _MOST_TEMPERATURES = 200
 _WARMUP = 3
 _MOST_STORED = 64
@@ -42,15 +44,21 @@ class Population:
                 rise = self._rise() if left else 1 - self._power
                 self._resample((rise * self._factors).view(self._chains, -1).softmax(dim=1))
                 self._power += rise
-                proposal = Mixture(self.points)
-                jumped = torch.zeros_like(self._base, dtype=torch.bool)
-                for _ in range(_ROUNDS * self._density.size):
-                    jumped |= self.move(proposal)
-                    if jumped.double().mean() > _REFRESHED:
-                        break
+                self.settle()
                 advance(rise)
                 if self._power > 1 - 1e-12:
                     break
+
+    def settle(self) -> None:
+        """Move the particles until they are spread as the present temperature asks."""
+        jumped = torch.zeros_like(self._base, dtype=torch.bool)
+        for _ in range(_ROUNDS * self._density.size):
+            before = self._factors
+            jumped |= self.move(Mixture(self.points))
+            change = self._factors - before
+            drifts = change.mean().abs() > 3 * change.std() / len(change) ** 0.5
+            if jumped.double().mean() > _REFRESHED and not drifts:
+                break
 
     def _rise(self) -> float:
         """The largest step in the likelihood's power that keeps enough particles effective."""
@@ -73,13 +81,17 @@ class Population:
         )
 
     def move(self, proposal: Mixture, *, adapt: bool = True) -> Tensor:
-        """An independent jump, then a local step if few could jump. Returns who jumped."""
+        """An independent jump, then local steps if few could jump. Returns who jumped."""
         drawn = proposal.sample(len(self.points))
         jumped = self._accept(drawn, proposal.log_prob(self.points) - proposal.log_prob(drawn))
-        if jumped.double().mean() < 0.25:
+        if jumped.double().mean() < _JUMPING:
             stepped = self._accept(self.points + self._stride * proposal.steps(len(drawn)), 0.0)
             if adapt:
                 self._stride *= float((2 * (stepped.double().mean() - 0.3)).exp())
+            # Swelling or shrinking about the centre crosses between a core and its heavy tails.
+            stretch = torch.randn_like(self._base) * 2 / self._density.size**0.5
+            drawn = proposal.centre + (self.points - proposal.centre) * stretch.exp()[:, None]
+            self._accept(drawn, self._density.size * stretch)
         return jumped
 
     def _accept(self, drawn: Tensor, correction: Tensor | float) -> Tensor:
@@ -100,6 +112,7 @@ def sample_smc(density: Density, settings: SmcSettings) -> Tensor:
     """
     population = Population(density, settings.chains, settings.particles)
     population.temper()
+    population.settle()
     proposal, path = Mixture(population.points), []
     for _ in range(_WARMUP):
         population.move(proposal)
