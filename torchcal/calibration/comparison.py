@@ -7,11 +7,9 @@ import numpy as np
 
 from torchcal.calibration.placement import overlay
 from torchcal.core import scores
-from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Observation
-from torchcal.core.resampling import locate
 from torchcal.core.supports import TimeAxis
 from torchcal.formats.units import is_elevation
 
@@ -69,22 +67,11 @@ def compare(prediction: Field, observation: Observation, wet_depth: float) -> Sc
 
 
 def _at_marks(prediction: Field, marks: Marks) -> tuple[np.ndarray, np.ndarray]:
-    support = prediction.support
-    cell = locate(support, reproject(marks.points, marks.crs, support.crs))
+    elevations = is_elevation(prediction.name)
+    cell, observed = marks.on(prediction.support, prediction.terrain, elevations=elevations)
     predicted = np.where(cell >= 0, prediction.flat[cell], np.nan)
     outside = np.flatnonzero(np.isnan(predicted))
     if 0 < outside.size < cell.size:
         names = listing([marks.labels[index] for index in outside], 50)
         warn(f"{marks.source}: these marks lie outside the model and are not scored: {names}.")
-    elevations = is_elevation(prediction.name)
-    if prediction.terrain is None and (marks.quantity == "elevation") != elevations:
-        raise InputError(
-            f"{marks.source} gives the water's {marks.quantity}, and there is no terrain to "
-            "convert it with. Add 'terrain' to the study and train again, or convert the marks."
-        )
-    ground = np.nan if prediction.terrain is None else prediction.terrain.ravel()[cell]
-    if elevations:
-        observed = marks.values + (ground if marks.quantity == "depth" else 0)
-        return predicted, np.where(marks.is_dry, ground, observed)
-    depths = marks.values - (ground if marks.quantity == "elevation" else 0)
-    return predicted, np.where(marks.is_dry, 0, np.maximum(depths, 0))
+    return predicted, observed if elevations else np.maximum(observed, 0)

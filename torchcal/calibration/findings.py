@@ -115,7 +115,7 @@ def fit_warnings(comparisons: Sequence[Comparison], *, discrepancy: bool) -> lis
                 "from it than any run is from its neighbour. Check the observation's units and "
                 "event, and the parameters' ranges."
             )
-        if each.misfit > _WORST_MISFIT and not discrepancy:
+        if each.misfit > _WORST_MISFIT and len(each.observed) > 2 and not discrepancy:
             warnings.append(
                 f"The misfit to {each.source} is {each.misfit:.1f} times what noise and emulator "
                 "error explain, so the intervals are too narrow. Allow for model error with "

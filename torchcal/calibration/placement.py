@@ -41,16 +41,9 @@ def place_marks(marks: Marks, emulator: Surrogate) -> Placed:
             f"{marks.source} holds marks on a map, but the emulator's output is a "
             f"{support.describe()}. Give an observation of that kind."
         )
-    cells = locate(support, reproject(marks.points, marks.crs, support.crs))
-    values, dry = marks.values.copy(), marks.is_dry.copy()
-    if (marks.quantity == "elevation") != is_elevation(emulator.output.name):
-        ground = _terrain(marks, emulator)[cells]
-        values += -ground if marks.quantity == "elevation" else ground
-    if dry.any():
-        elevations = is_elevation(emulator.output.name)
-        values[dry] = (
-            _terrain(marks, emulator)[cells[dry]] if elevations else emulator.output.lower or 0
-        )
+    cells, values = marks.on(
+        support, emulator.terrain, elevations=is_elevation(emulator.output.name)
+    )
     inside = (cells >= 0) & np.isfinite(emulator.background[cells] + values)
     if not inside.any():
         raise InputError(
@@ -62,16 +55,9 @@ def place_marks(marks: Marks, emulator: Surrogate) -> Placed:
         warn(f"{marks.source}: outside the simulated area, and left out: {names}.")
     sd = np.broadcast_to(np.nan if marks.sd is None else marks.sd, values.shape).astype(float)
     matrix = _one_each(cells[inside], support.size)
-    return Placed(marks.source, matrix, values[inside], sd[inside], dry[inside], ordered=False)
-
-
-def _terrain(marks: Marks, emulator: Surrogate) -> np.ndarray:
-    if emulator.terrain is None:
-        raise InputError(
-            f"{marks.source} cannot be compared with {emulator.output.name} without the ground's "
-            "elevation. Add 'terrain' to the study's finest level and train again."
-        )
-    return emulator.terrain
+    return Placed(
+        marks.source, matrix, values[inside], sd[inside], marks.is_dry[inside], ordered=False
+    )
 
 
 def place_field(observed: Measured, emulator: Surrogate) -> Placed:

@@ -6,9 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from torchcal.core.crs import crs_name
+from torchcal.core.crs import crs_name, reproject
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
+from torchcal.core.resampling import locate
+from torchcal.core.supports import Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,24 @@ class Marks:
         if self.names is not None:
             return [str(name) for name in self.names]
         return [f"mark {index + 1}" for index in range(self.values.size)]
+
+    def on(
+        self, support: Support, terrain: np.ndarray | None, *, elevations: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each mark's cell, or -1 outside, and its value as a depth or as an elevation.
+
+        A dry mark has the value of the ground.
+        """
+        cells = locate(support, reproject(self.points, self.crs, support.crs))
+        converted = (self.quantity == "elevation") != elevations
+        if terrain is None and (converted or (elevations and self.is_dry.any())):
+            raise InputError(
+                f"{self.source} gives the water's {self.quantity}, and there is no terrain to "
+                "convert it with. Add 'terrain' to the study and train again, or convert the marks."
+            )
+        ground = 0.0 if terrain is None else terrain.ravel()[cells]
+        values = self.values + (ground if elevations else -ground) if converted else self.values
+        return cells, np.where(self.is_dry, ground if elevations else 0, values)
 
     def describe(self) -> str:
         where = crs_name(self.crs) if self.crs else "the emulator's coordinates"

@@ -270,7 +270,7 @@ class Scalar(Support):
         return {}
 
     def describe(self) -> str:
-        return "one number"
+        return "single number"
 
 
 def support_for(shape: tuple[int, ...]) -> Support:

@@ -36,7 +36,7 @@ def prepare(study: Study, settings: Mapping[str, Any]) -> Study:
             f"table of marks of {study.output.name}, not a wet/dry image."
         )
     cells = [_nearest(level, observation) for level in study.levels]
-    observed = _values(observation, study, cells[-1])
+    observed = _values(observation, study)
     known = np.isfinite(observed)
     used = known & (np.min(cells, axis=0) >= 0)
     if not used.any():
@@ -76,18 +76,10 @@ def _nearest(level: Level, observation: Observation) -> np.ndarray:
     return np.where(np.isfinite(level.field(0).peak().flat)[cells], cells, -1)
 
 
-def _values(observation: Observation, study: Study, cells: np.ndarray) -> np.ndarray:
-    """What the output would be at each observed place. Marks stand on the fine `cells`."""
+def _values(observation: Observation, study: Study) -> np.ndarray:
+    """What the output would be at each observed place."""
     if not isinstance(observation, Marks):
         return observation.field.peak().flat
-    terrain, elevations = study.fine.terrain, is_elevation(study.output.name)
-    if terrain is None and (observation.quantity == "elevation") != elevations:
-        raise InputError(
-            f"{observation.source} gives the water's {observation.quantity}, and there is no "
-            f"terrain to convert it with. Add 'terrain' to {study.source}, or convert the marks."
-        )
-    ground = np.full(len(cells), np.nan) if terrain is None else terrain[cells]
-    values = observation.values
-    if (observation.quantity == "elevation") != elevations:
-        values = values + ground if elevations else np.maximum(values - ground, 0)
-    return np.where(observation.is_dry, ground if elevations else 0, values)
+    elevations = is_elevation(study.output.name)
+    values = observation.on(study.fine.support, study.fine.terrain, elevations=elevations)[1]
+    return values if elevations else np.maximum(values, 0)

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchcal.emulation.priors import Hyperprior
 from torchcal.emulation.settings import MapSettings, RhoPrior
 
+# The map is learned from this many leading components.
+COMPONENTS = 8
 # Curvatures are capped: the runs would often take more, and then extrapolate wildly near an edge.
 _WARP_LIMIT = 3.0
 _BEND_LIMIT = 0.7

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcal.emulation.fitting import minimise
 from torchcal.emulation.gp import Design, MultiFidelityGP
+from torchcal.emulation.input_map import COMPONENTS
 from torchcal.emulation.search import (
     ENTRIES,
     TOLERANCE,
@@ -17,8 +18,6 @@ from torchcal.emulation.search import (
     spread,
 )
 
-# The map is learned from this many leading components.
-COMPONENTS = 8
 # With fewer fine runs per parameter than this, the coarse runs help to learn the map.
 _ENOUGH_RUNS = 8
 # Each rung of the ladder frees more weights, and is kept if it gains more than BIC asks.

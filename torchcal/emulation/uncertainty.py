@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from torchcal.emulation.gp import MultiFidelityGP
-from torchcal.emulation.map_fitting import COMPONENTS
+from torchcal.emulation.input_map import COMPONENTS
 
 # A neighbourhood reaches about as far as this many fine settings.
 _NEIGHBOURS = 5

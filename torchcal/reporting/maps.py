@@ -126,7 +126,8 @@ def _draw_map(ax: Axes, support: Grid | Mesh, values: np.ndarray, scale: ScalarM
     ax.set(xlim=(west, east), ylim=(south, north))
     ax.set_aspect(support.shape[0] / support.shape[1] if bare else aspect)
     ax.ticklabel_format(style="plain", useOffset=False)
-    ax.locator_params(nbins=3)
+    ax.locator_params(axis="x", nbins=3)
+    ax.locator_params(axis="y", nbins=2)
     ax.tick_params(axis="y", labelrotation=90)
     for tick in ax.get_yticklabels():
         tick.set_verticalalignment("center")

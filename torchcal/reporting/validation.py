@@ -18,7 +18,8 @@ _MOST_COMPONENTS = 3
 
 def write_validation_report(result: Validation, path: str | os.PathLike[str]) -> None:
     page = Page(f"Validation ({result.plan.scheme})")
-    page.text(result.emulator.describe())
+    for line in result.emulator.describe().splitlines():
+        page.text(line)
     for sentence in result.metrics["findings"]:
         page.text(sentence)
     page.table(*result.table())
@@ -66,6 +67,7 @@ def _by_run(result: Validation) -> Figure:
         ends = [min(errors.min(), alone.min()), max(errors.max(), alone.max())]
         axes[-1].loglog(ends, ends, color=PRIOR)
         axes[-1].loglog(alone, errors, ".", color=POSTERIOR)
+        axes[-1].tick_params(axis="x", which="minor", labelbottom=False)
         axes[-1].set(xlabel="RMSE, finest only", ylabel="RMSE, all levels")
     return figure
 

@@ -115,6 +115,6 @@ class Recovery:
                 "them: add fine runs."
             )
         return (
-            f"Each parameter's 95% interval held the truth in at least {hits.min()} of {cases} "
-            "cases, which is consistent with 95%."
+            f"The 95% intervals held the truth in {hits.min()} of {cases} cases for the worst "
+            "parameter, which is consistent with 95%."
         )
