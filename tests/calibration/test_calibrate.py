@@ -13,6 +13,7 @@ from torchcal import Extent, Field, Grid, InputError, Marks, Measured, Posterior
 from torchcal.calibration.findings import findings
 from torchcal.calibration.suggestion import suggest
 from torchcal.core.crs import reproject
+from torchcal.core.parameters import ParameterSpace
 
 TRUTH = [1.2, 0.3]
 DEPTH = toys.depth(TRUTH)[0]
@@ -191,7 +192,7 @@ def test_findings_name_what_is_determined(ridge, sentence):
     random = np.random.default_rng(0)
     prior = random.uniform(1, 2, (4000, 2))
     draws = np.column_stack([ridge(prior[:, 1]) + random.normal(0, 1e-3, 4000), prior[:, 1]])
-    said = findings(["a", "b"], draws, prior)
+    said = findings(ParameterSpace.of({"a": (1, 2), "b": (1, 2)}), draws, prior)
     assert said[0].startswith(sentence)
     assert said[-1].startswith("b is not determined")
 

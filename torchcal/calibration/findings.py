@@ -17,13 +17,16 @@ _WORST_R_HAT, _LEAST_ESS = 1.05, 400
 _WORST_MISFIT, _WORST_NOVELTY = 2.0, 1.5
 
 
-def findings(names: Sequence[str], draws: np.ndarray, prior: np.ndarray) -> list[str]:
+def findings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) -> list[str]:
     """What the data can and cannot determine, from `(draws, parameters)` of both distributions."""
-    shares = draws.std(axis=0) / prior.std(axis=0)
+    names, shares = space.names, draws.std(axis=0) / prior.std(axis=0)
     sentences = []
     for first, second in itertools.combinations(range(len(names)), 2):
         pair = [first, second]
-        combination = _combination(names[first], names[second], draws[:, pair], prior[:, pair])
+        positive = bool((space.low[pair] > 0).all())
+        combination = _combination(
+            names[first], names[second], draws[:, pair], prior[:, pair], positive
+        )
         if combination:
             phrase, values, gain = combination
             low, high = np.quantile(values, [0.025, 0.975])
@@ -47,7 +50,7 @@ def findings(names: Sequence[str], draws: np.ndarray, prior: np.ndarray) -> list
 
 
 def _combination(
-    first: str, second: str, draws: np.ndarray, prior: np.ndarray
+    first: str, second: str, draws: np.ndarray, prior: np.ndarray, positive: bool
 ) -> tuple[str, np.ndarray, float] | None:
     """The ratio, product or sum of two parameters that the data fix, if there is one."""
     if not draws.std(axis=0).all():
@@ -58,7 +61,7 @@ def _combination(
     forms = [
         (f"the combination {first} {sign} {abs(slope):.3g} {second}", lambda a, b: a - slope * b)
     ]
-    if (prior > 0).all():
+    if positive:
         forms[:0] = [
             (f"the ratio of {first} to {second}", np.divide),
             (f"the product of {first} and {second}", np.multiply),

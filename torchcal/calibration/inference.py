@@ -103,7 +103,7 @@ def infer(
         draws=draws,
         prior=_dataset(dict(zip(names, before.T, strict=True)), 1),
         method=method,
-        findings=findings.findings(names, after, before),
+        findings=findings.findings(emulator.space, after, before),
         warnings=doubts,
         fit=fit,
     )

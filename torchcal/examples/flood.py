@@ -132,7 +132,7 @@ def write_flood_study(
     with atomic_file(example.study) as temporary:
         temporary.write_text(text, encoding="utf-8")
     with task("Simulating the observed flood"):  # which also compiles the solver, once for all
-        seen = observed(flood_field(truth), seed=seed)
+        seen = observed(flood_field(truth), seed=seed + 1)
     grid = valley(CELL_SIZES["fine"]).grid
     write_geotiff(example.observation, seen.values, grid, name="depth", units="m")
     design(example.study, seed=seed)
