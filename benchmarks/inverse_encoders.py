@@ -15,7 +15,6 @@ import torchcal
 from torchcal.examples.bump import NOISE, POSITIONS, bump_study
 from torchcal.formats.presets import preset
 from torchcal.inversion import network
-from torchcal.inversion.lstm import LstmNetwork
 from torchcal.inversion.problem import Problem
 from torchcal.inversion.settings import InverseSettings
 
@@ -27,17 +26,6 @@ def convolution():
     for before, after in ((1, 8), (8, 16), (16, 16)):
         layers += [nn.Conv1d(before, after, 8, stride=4, padding=2), nn.SiLU()]
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(16 * 7, SIZE))
-
-
-class Lstm(nn.Module):
-    def __init__(self):
-        super().__init__()
-        settings = InverseSettings.check(preset("model", {"name": "dnnq", "width": SIZE}))
-        self.inner = LstmNetwork(len(POSITIONS), 3, settings)
-        self.inner.dense = nn.Identity()
-
-    def forward(self, series):
-        return self.inner.encode(series)
 
 
 def on_series(make, basis):
@@ -53,8 +41,6 @@ def on_series(make, basis):
         def adapt(self, clean, noisy, error, noise):
             series = noisy @ basis.vectors
             self.vectors = torch.tensor(basis.vectors / series.std()).float()
-            if isinstance(self.layers, Lstm):
-                self.layers.inner.adapt(series / series.std())
 
         def forward(self, scores):
             return self.layers(scores.float() @ self.vectors)
@@ -66,7 +52,6 @@ def main():
     makers = {
         "dense": lambda: nn.Linear(len(POSITIONS), SIZE),
         "convolution": convolution,
-        "lstm": Lstm,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     names = ["filters", *makers]
@@ -79,10 +64,8 @@ def main():
     print("| encoder | seconds | RMSE | interval length |\n|" + " --- |" * 4)
     for name in options.encoders:
         encoder = on_series(makers[name], basis) if name in makers else network.Encoder
-        # An LSTM costs some twenty times more per case, so it gets a sixteenth of the cases.
-        fewer = {"draws": 2, "batch": 128, "learning_rate": 0.003} if name == "lstm" else {}
         with mock.patch.object(network, "Encoder", encoder):
-            model, seconds = timed(torchcal.train, study, model=settings | fewer)
+            model, seconds = timed(torchcal.train, study, model=settings)
         scores = metrics(inverted(model, series), truth)
         rmse, length = (", ".join(f"{v:.3f}" for v in scores[:, column]) for column in (2, 3))
         print(f"| {name} | {seconds:.0f} | {rmse} | {length} |", flush=True)

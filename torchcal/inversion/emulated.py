@@ -46,9 +46,9 @@ class EmulatedRuns:
         """Settings and scores of `draws` plausible runs for each row of `unit`, row by row.
 
         An emulator errs far more in some places than in others, and the network must learn to be
-        less sure there. The GP knows the size of that error, but takes its components to be
-        independent. So half of its variance is spent that way, and half on the leave-one-out error
-        of a run nearby, whose shape may well look like a change of setting.
+        less sure there. Each component's variance is the GP's, which grows away from the runs, or
+        that of the leave-one-out errors nearby, if larger. Half of it is spent on independent
+        components, and half on one of those errors, whose shape may look like a change of setting.
         """
         emulator = self.emulator
         settings = torch.tensor(emulator.space.from_unit(unit), device=emulator.device)
@@ -56,12 +56,14 @@ class EmulatedRuns:
             moment(settings).cpu().numpy()[:, None]
             for moment in (emulator.score_mean, emulator.score_variance)
         )
-        white = random.standard_normal((len(unit), draws, len(self.turn)), np.float32)
-        scores = (mean + np.sqrt(variance / 2) * white).reshape(-1, len(self.turn)) @ self.turn
-        scores += self.origin
-
         count = min(_NEIGHBOURS, len(self.errors))
         nearby = KDTree(emulator.space.to_unit(emulator.fine_settings)).query(unit, count)[1]
+        local = np.square(self.errors @ self.turn.T)[nearby].mean(axis=1, keepdims=True)
+        white = random.standard_normal((len(unit), draws, len(self.turn)), np.float32)
+        drawn = mean + np.sqrt(np.maximum(variance, local) / 2) * white
+        scores = drawn.reshape(-1, len(self.turn)) @ self.turn
+        scores += self.origin
+
         chosen = np.take_along_axis(nearby, random.integers(count, size=(len(unit), draws)), 1)
         squares = np.square(self.errors).sum(axis=1)[chosen].clip(1e-100)
         errors = self.errors[chosen.ravel()]

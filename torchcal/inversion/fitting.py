@@ -85,7 +85,7 @@ class _Training(lightning.LightningModule):
         self.network, self.stage, self.settings, self.seed = network, stage, settings, seed
         self._checkpoint, self._advance = checkpoint, advance
         weights = dict(stage.trained.named_parameters())
-        groups = [
+        groups: list[dict[str, Any]] = [
             {
                 "params": [w for n, w in weights.items() if "weight" in n],
                 "weight_decay": 2 * stage.ridge,

@@ -108,7 +108,7 @@ class InverseModel:
         unusual, widening = np.zeros(len(values), bool), np.full(len(values), np.nan)
         for rows in groups.values():
             points = np.flatnonzero(usable[rows[0]])
-            answers = self._estimate(values[np.ix_(rows, points)], matrix[points])
+            answers = self._estimate(values[rows][:, points], matrix[points])
             quantiles[rows], unusual[rows], widening[rows] = answers
         _warn(observed, unusual, widening, self.support)
 
@@ -193,11 +193,9 @@ class InverseModel:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the folder that `torchcal.load` and `emulator=` take."""
         state = {
-            "space": self.space.state(),
-            "output": asdict(self.output),
-            "support": self.support.state(),
+            **{key: getattr(self, key).state() for key in ("space", "support", "basis")},
             "settings": self.settings.model_dump(),
-            "basis": self.basis.state(),
+            "output": asdict(self.output),
             "weights": {
                 key: value.cpu().numpy() for key, value in self.network.state_dict().items()
             },

@@ -20,7 +20,7 @@ class OrthogonalAdam(torch.optim.Adam):
 
     def step(self, closure: Any = None) -> Any:
         weights = [w for group in self.param_groups for w in group["params"] if w.ndim == 2]
-        square = [w.data for w in weights if w.shape == (len(weights[0]),) * 2]
+        square = [w.data for w in weights if w.shape[0] == w.shape[1]]
         before = torch.stack(square)
         loss = super().step(closure)
         size = self.param_groups[0]["lr"] * _STEP * before.shape[-1] ** 0.5

@@ -100,7 +100,7 @@ def _array(spec: Any, support: Support, _: str | None) -> tuple[Rows | None, boo
     if not isinstance(spec, np.ndarray | list | tuple):
         return None, True
     try:
-        values = np.ma.filled(np.ma.asarray(spec, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(spec, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise InputError(
             "The observation is not an array of numbers. Give rows of one length."
