@@ -18,7 +18,9 @@ _ELITE = 16
 _NEIGHBOURS = 6
 _MOST_NEIGHBOURS = 24
 # The share of the GP's own variance that is added to the neighbours' errors.
-_OWN = 0.25
+_OWN = 0.1
+# A left-out run's variance is ordinary up to this many times the fit's.
+_MOST_DOUBT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,15 @@ class Anchor:
         distance = np.linalg.norm(emulator.fine_scores - scores, axis=1)
         nearest = distance.argsort()[:_MOST_NEIGHBOURS]
         weights = np.exp(-np.arange(len(nearest)) / _NEIGHBOURS)
-        patterns = emulator.errors[nearest] * np.sqrt(weights / weights.sum())[:, None]
         own = emulator.score_variance(elite).mean(dim=0).cpu().numpy()
+        # A run at the edge of the design is extrapolated when it is left out, which the fit need
+        # not be. Its error is scaled down to what the GP finds ordinary here.
+        variances = emulator.error_variances[nearest]
+        ordinary = max(_MOST_DOUBT * own.sum(), np.median(variances[:_NEIGHBOURS]))
+        shares = np.divide(
+            ordinary, variances, out=np.ones_like(weights), where=variances > ordinary
+        )
+        patterns = emulator.errors[nearest] * np.sqrt(shares * weights / weights.sum())[:, None]
         return cls(scores, patterns, np.sqrt(_OWN * own))
 
 

@@ -60,18 +60,18 @@ class LocalLikelihood:
         self.bumps: Bumps | None = None
         self._free = len(evidence) == 1 and self._rows[0].noise is not None
         products, self._size, multiplier = self._most_probable(discrepancy)
-        self.noise = multiplier * (self._rows[0].noise or 0.0)
+        self.noise: float = multiplier * (self._rows[0].noise or 0.0)
         if any(rows.scatter is not None for rows in self._rows):
             self._rows = tuple(rows.scaled(multiplier).scattered() for rows in self._rows)
             self._free, products = False, self._products(self.bumps)
         self._gaussian = Gaussian(products, self._size, emulator.device)
-        self._dry = []
+        self._dry: list[tuple[int, list[Tensor]]] = []
         for index, rows in enumerate(self._rows):
             if rows.dry.any():
                 dry = rows.take(rows.dry)
                 shared = np.square(dry.errors).sum(axis=1) + self._size**2
                 arrays = (dry.design, dry.target, dry.sd**2, shared)
-                self._dry.append((index, *map(bins.new_tensor, arrays)))
+                self._dry.append((index, [bins.new_tensor(each) for each in arrays]))
 
     def _products(self, bumps: Bumps | None) -> Products:
         return Products.of(self._rows, [each[0].cpu().numpy() for each in self._anchors], bumps)
@@ -129,7 +129,7 @@ class LocalLikelihood:
         """The log density `(scales, points)` of the observations and of each scale."""
         drivers, noise = [each(scores) for each in self._drivers], self._multiplier(sites)
         total = self._gaussian.log_prob(self._shifts(drivers), noise, self._scales)
-        for index, design, limit, own, shared in self._dry:
+        for index, (design, limit, own, shared) in self._dry:
             sd = (noise[..., None] ** 2 * own + self._scales[..., None] ** 2 * shared).sqrt()
             total = total + torch.special.log_ndtr((limit - drivers[index] @ design.T) / sd).sum(-1)
         return total + self._log_masses

@@ -1,7 +1,7 @@
 """The Pyro model, and the flat, vectorised view of it that samplers take."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import pyro
 import pyro.distributions as dist
@@ -98,12 +98,13 @@ class Density:
         values = self._values(points)
         base = factors = torch.zeros_like(points[:, 0])
         for name, site in self._trace(values, len(points)).nodes.items():
+            distribution: Any = site.get("fn")
             if name in self._transforms:
                 transform, value = self._transforms[name], values[name]
                 jacobian = transform.log_abs_det_jacobian(transform.inv(value), value)
-                base = base + site["fn"].log_prob(value) + jacobian
-            elif site["type"] == "sample" and isinstance(site["fn"], dist.Unit):
-                factors = factors + site["fn"].log_factor
+                base = base + distribution.log_prob(value) + jacobian
+            elif isinstance(distribution, dist.Unit):
+                factors = factors + distribution.log_factor
         return base, factors
 
     def log_prob(self, points: Tensor) -> Tensor:

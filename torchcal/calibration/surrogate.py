@@ -37,6 +37,7 @@ class DirectModel:
         self.background = self.basis.mean
         self.varying = self.columns = np.arange(support.size)
         self.fine_scores, self.errors = self.basis.project(runs), np.zeros_like(runs)
+        self.error_variances = np.zeros(len(runs))
         self._mean, self._vectors = torch.tensor(self.basis.mean), torch.tensor(self.basis.vectors)
 
     def score_mean(self, settings: Tensor) -> Tensor:

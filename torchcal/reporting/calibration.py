@@ -114,11 +114,10 @@ def _marks(mean: Field, each: Comparison) -> Figure:
         diverging=True,
         limits=(-reach, reach),
     )
+    x, y = each.points.T
     for ax, values, colours in ((left, each.observed, scale), (right, residual, spread)):
         assert colours is not None
-        ax.scatter(
-            *each.points.T, c=values, cmap=colours.cmap, norm=colours.norm, s=22, ec="k", lw=0.6
-        )
+        ax.scatter(x, y, c=colours.to_rgba(values), s=22, edgecolors="k", linewidths=0.6)
     middle.axline((each.fitted[0],) * 2, slope=1, color="0.6", linewidth=0.8)
     middle.scatter(each.fitted, each.observed, s=14)
     middle.set(xlabel=literal(f"fitted {label}"), ylabel="observed")

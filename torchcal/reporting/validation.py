@@ -144,7 +144,7 @@ def _recovery(recovery: Recovery) -> Figure:
         left.vlines(truth, lower, upper, colors=colours)
         left.scatter(truth, mean, c=colours, s=8)
         left.set(xlabel=f"true {name}", ylabel="estimate minus truth")
-        right.hist(recovery.rank[:, index], np.linspace(0, 1, 11), color=POSTERIOR)
+        right.hist(recovery.rank[:, index], 10, range=(0, 1), color=POSTERIOR)
         right.axhline(len(truth) / 10, color="0.3", linestyle="--", linewidth=0.8)
         right.set(xlabel=f"rank of the true {name}", ylabel="cases")
     return figure

@@ -61,7 +61,7 @@ class Validation:
         """The contents of `metrics.json`."""
         fixed = self.emulator.leave_one_out()
         likelihoods = fixed["log_likelihood"].sel(kernel=fixed.attrs["kernel"]).values.tolist()
-        metrics = {
+        metrics: dict[str, Any] = {
             "version": VERSION,
             "model": self.emulator.settings.name,
             "levels": list(self.emulator.levels),
