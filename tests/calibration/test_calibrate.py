@@ -167,7 +167,7 @@ def test_poor_sampling_is_called_so(emulator):
         ({"likelihood": "reduced"}, "likelihood=local"),
         ({"sampler": "gibbs"}, "Unknown sampler"),
         ({"sampler": {"particles": 1}}, "sampler.particles"),
-        ({"discrepancy": {"length": 0.1}, "observation": SEEN}, "the limit is"),
+        ({"discrepancy": {"length": 0.1}, "observation": SEEN}, "is the limit"),
         (
             {"observation": Measured(Field(SEEN, Grid.north_up(24, 40, west=0, north=0, cell=9)))},
             "overlap",

@@ -36,14 +36,14 @@ def test_the_reduced_gaussian_is_the_dense_one(counts):
         for rows, drivers, patterns in zip(counts, (3, 2), (1, 2), strict=True)
     ]
     one, other = parts
-    bumps, anchors = Bumps.over(np.array([[0.0], [1.0]]), 0.4), [np.ones(3), np.zeros(2)]
-    gaussian = Gaussian(Products.of(parts, anchors, bumps), 0.7, torch.device("cpu"))
+    bumps, anchors = Bumps.over(np.array([[0.0], [1.0]]), 0.4, 0), [np.ones(3), np.zeros(2)]
+    gaussian = Gaussian(Products.of(parts, anchors, bumps), torch.device("cpu"))
     shift, noise, scale = random.normal(size=5), 0.6, 1.7
 
     errors = np.hstack(
         [np.vstack([one.errors, other.errors]), linalg.block_diag(one.own, other.own)]
     )
-    smooth = 0.7 * np.vstack([rows.gain[:, None] * bumps(rows.points) for rows in parts])
+    smooth = np.vstack([rows.gain[:, None] * bumps(rows.points) for rows in parts])
     sd = np.r_[one.sd, other.sd]
     covariance = np.diag(noise * sd) ** 2 + scale**2 * (errors @ errors.T + smooth @ smooth.T)
     residual = np.r_[
@@ -53,17 +53,16 @@ def test_the_reduced_gaussian_is_the_dense_one(counts):
     expected += np.log(sd).sum() + 0.5 * len(sd) * np.log(2 * np.pi)
     arguments = [torch.tensor(np.array(each)) for each in (shift[None], [noise], [scale])]
     assert gaussian.log_prob(*arguments).item() == pytest.approx(expected)
-    heights = 0.7 * scale**2 * smooth.T @ np.linalg.solve(covariance, residual)
+    heights = scale**2 * smooth.T @ np.linalg.solve(covariance, residual)
     assert smooth @ gaussian.heights(*arguments) == pytest.approx(smooth @ heights, abs=1e-6)
 
 
 @pytest.mark.parametrize("axes", [1, 2])
 def test_bumps_have_unit_variance_and_the_stated_correlation(axes):
     points = np.random.default_rng(0).random((300, axes))
-    heights = Bumps.over(points, 0.2)(points)
+    heights = Bumps.over(points, 0.25, 0)(points)
     squares = np.square(points[:, None] - points).sum(axis=-1)
-    wide = np.ptp(points, axis=0).max() / 2
-    expected = 0.25 + 0.5 * np.exp(-squares / 0.2**2) + 0.25 * np.exp(-squares / wide**2)
+    expected = 0.4 + 0.4 * np.exp(-squares / 0.5**2) + 0.2 * np.exp(-squares / 0.25**2)
     assert heights @ heights.T == pytest.approx(expected, abs=0.02)
 
 
@@ -142,3 +141,26 @@ def test_the_error_scale_keeps_its_prior_when_many_parameters_can_absorb_the_err
     assert posterior.draws["error_scale"].median() == pytest.approx(
         stats.pareto(2).median(), rel=0.1
     )
+
+
+def test_a_discrepancy_in_time_covers_and_leaves_the_noise():
+    times, random = np.linspace(0, 1, 120), np.random.default_rng(0)
+    space = ParameterSpace.of({"peak": (1, 3), "rate": (1, 5)})
+    decay = DirectModel(
+        space, TimeAxis(times), lambda x: x[:, :1] * (-x[:, 1:] * x.new_tensor(times)).exp()
+    )
+    scores, noises = [], []
+    for length in np.geomspace(0.05, 0.5, 16):
+        correlation = np.exp(-np.square(np.subtract.outer(times, times) / length))
+        error = random.multivariate_normal(
+            0 * times, 0.05**2 * correlation + 0.002**2 * np.eye(120)
+        )
+        seen = 2 * np.exp(-3 * times) + error
+        sampler = {"particles": 60, "ess": 300}
+        draws = torchcal.calibrate(decay, seen, discrepancy="smooth", sampler=sampler).draws
+        scores += [
+            float((draws[k].mean() - v) / draws[k].std()) for k, v in (("peak", 2), ("rate", 3))
+        ]
+        noises.append(float(draws["noise_sd"].mean()))
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.25
+    assert np.mean(noises) == pytest.approx(0.002, rel=0.15)

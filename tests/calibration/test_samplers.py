@@ -110,7 +110,8 @@ def test_smc_weighs_separate_modes_and_its_effective_size_is_honest():
 )
 @pytest.mark.parametrize("log", [False, True])
 def test_priors_are_the_named_distributions_cut_to_the_range(prior, reference, log):
-    draws = ParameterPrior(ParameterSpace.of([Parameter("x", 1, 9, prior, log)])).draw(8000, 0)
+    space = ParameterSpace.of([Parameter("x", 1, 9, prior, log)])
+    draws = sample(space, lambda x: 0 * x[:, 0], ess=8000)[0].reshape(-1, 1)
     low, high = reference.cdf([1, 9])
     assert (
         stats.kstest((reference.cdf(draws[:, 0]) - low) / (high - low), "uniform").statistic < 0.025

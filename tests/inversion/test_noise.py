@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from torchcal.core.errors import InputError
 from torchcal.core.parameters import Parameter, ParameterSpace, Prior
 from torchcal.inversion.noise import NODES, Noise, correlation_root
-from torchcal.inversion.priors import draw_settings
 from torchcal.inversion.settings import NoiseSettings
+from torchcal.simulation.priors import draw_settings
 
 STEPS = np.arange(40.0)[:, None]
 

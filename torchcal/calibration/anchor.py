@@ -1,7 +1,7 @@
 """The best fit, and how wrong the emulator is around it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,11 +14,12 @@ _FIRST_POINTS = 512
 _ROUNDS = 8
 _POINTS = 96
 _ELITE = 16
+_STEP = 1e-3
 # The weight of a run's error falls by e with every so many runs that resemble the fit more.
 _NEIGHBOURS = 6
 _MOST_NEIGHBOURS = 24
 # The share of the GP's own variance that is added to the neighbours' errors.
-_OWN = 0.1
+_OWN = 0.25
 # A left-out run's variance is ordinary up to this many times the fit's.
 _MOST_DOUBT = 10
 
@@ -30,12 +31,14 @@ class Anchor:
     The emulator's error is `z @ patterns + z' * score_sd @ basis.vectors` with standard normal
     `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out errors of
     the runs most like the fit. `score_sd (components,)` comes from the GP's own variance, which
-    matters where the fit lies beyond the runs.
+    matters where the fit lies beyond the runs. `nearby (directions, components)` are the scores a
+    small step away along each free parameter.
     """
 
     scores: np.ndarray
     patterns: np.ndarray
     score_sd: np.ndarray
+    nearby: np.ndarray | None = None
 
     @classmethod
     def at(cls, emulator: Surrogate, elite: Tensor) -> "Anchor":
@@ -83,4 +86,6 @@ class Search:
             )
             heights = torch.cat([heights, height(cube, scores)])
         best = self._cube[heights.topk(_ELITE).indices]
-        return Anchor.at(self._emulator, self._prior.settings(best))
+        steps = torch.diag(_STEP * (1 - 2 * (best[0] > 0.5).to(best)))
+        nearby = self._emulator.score_mean(self._prior.settings(best[0] + steps)).cpu().numpy()
+        return replace(Anchor.at(self._emulator, self._prior.settings(best)), nearby=nearby)

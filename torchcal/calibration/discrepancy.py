@@ -1,6 +1,6 @@
-"""Smooth model error, as Gaussian bumps on a lattice with standard normal heights (Higdon 1998)."""
+"""Smooth model error, as Gaussian bumps on lattices with normal heights (Higdon 1998)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,72 +9,84 @@ from torchcal.calibration.settings import DiscrepancySettings
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import InputError
 
-MOST_KNOTS = 500
-# The prior of the discrepancy's sd is log-normal, with this sd of the logarithm.
-SPREAD = 1.0
+MOST_KNOTS = 600
 
 
 def expected_sd(settings: DiscrepancySettings, emulator: Surrogate) -> float:
-    """The median of that prior: as given, or a fifth of the runs' spread."""
+    """The size expected beforehand: as given, or a fifth of the runs' spread."""
     return settings.sd or 0.2 * typical_spread(emulator)
 
 
 @dataclass(frozen=True, eq=False)
 class Bumps:
-    """A process of unit variance whose correlation at distance `d` is about `exp(-(d / length)^2)`.
+    """A constant plus layers of bumps, each layer half as wide as the one before.
 
-    It also has a share that is as wide as the domain, and a constant one: those are the errors
-    that look most like a change of parameters, and the data can say least about their size.
+    A layer has its `sd` everywhere, and a correlation of about `exp(-(d / length)^2)` at distance
+    `d`. `sds` starts with that of the constant.
     """
 
-    length: float
-    layers: tuple[tuple[np.ndarray, float], ...]
+    lengths: tuple[float, ...]
+    knots: tuple[np.ndarray, ...]
+    sds: np.ndarray
 
     @classmethod
-    def over(cls, points: np.ndarray, length: float) -> "Bumps":
-        widths = (length / 2, max(span(points), length) / 4)
-        return cls(length, tuple((_knots(points, width), width) for width in widths))
+    def over(cls, points: np.ndarray, shortest: float | None, spacing: float) -> "Bumps":
+        """From half the points' span down to `shortest`, or while the bumps stay few.
+
+        The variances halve from layer to layer and sum to one.
+        """
+        points = points[:: len(points) // 20_000 + 1]
+        length = span(points) / 2
+        if shortest is not None:
+            length = shortest * 2 ** max(round(np.log2(length / shortest)), 0)
+        lengths, knots = [], []
+        while not lengths or length >= (shortest or 2 * spacing):
+            layer = _knots(points, length / 2)
+            if sum(map(len, knots)) + len(layer) >= MOST_KNOTS:
+                if shortest is None:
+                    break
+                raise InputError(
+                    f"discrepancy.length={shortest:g} needs more than {MOST_KNOTS} kernels, which "
+                    f"is the limit. Give {2 * length:g} or more."
+                )
+            lengths.append(length)
+            knots.append(layer)
+            length /= 2
+        shares = 0.5 ** np.r_[0, : len(lengths)]
+        return cls(tuple(lengths), tuple(knots), np.sqrt(shares / shares.sum()))
 
     def __len__(self) -> int:
-        return 1 + sum(len(knots) for knots, _ in self.layers)
+        return len(self.layer)
+
+    @property
+    def layer(self) -> np.ndarray:
+        """The index in `sds` of each bump."""
+        return np.repeat(range(len(self.sds)), [1, *map(len, self.knots)])
+
+    @property
+    def sd(self) -> float:
+        return float(np.linalg.norm(self.sds))
+
+    def sized(self, sds: np.ndarray) -> "Bumps":
+        return replace(self, sds=sds)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """`(points, bumps)`."""
-        columns = [np.full((len(points), 1), 0.5)]
-        for (knots, width), share in zip(self.layers, (0.5, 0.25), strict=True):
-            heights = np.exp(-cdist(points / width, knots / width, "sqeuclidean").clip(max=120) / 2)
-            columns.append(heights * np.sqrt(share / np.pi ** (points.shape[1] / 2)))
-        return np.hstack(columns)
+        """`(points, bumps)`, to be multiplied by standard normal heights."""
+        columns = [np.ones((len(points), 1))]
+        for length, knots in zip(self.lengths, self.knots, strict=True):
+            squares = cdist(points, knots, "sqeuclidean") * (2 / length**2)
+            columns.append(np.exp(-squares.clip(max=60)) / np.pi ** (points.shape[1] / 4))
+        return np.hstack(columns) * self.sds[self.layer]
 
 
 def span(points: np.ndarray) -> float:
     return float(np.ptp(points, axis=0).max()) or 1.0
 
 
-def _knots(points: np.ndarray, width: float) -> np.ndarray:
-    """The lattice points, `width` apart, within two steps of a point."""
+def _knots(points: np.ndarray, step: float) -> np.ndarray:
+    """The lattice points within two steps of a point."""
     corner = points.min(axis=0)
-    nearest = np.unique(np.round((points - corner) / width), axis=0)
+    nearest = np.unique(np.round((points - corner) / step), axis=0)
     around = np.indices([5] * points.shape[1]).reshape(points.shape[1], -1).T - 2
     around = around[np.square(around).sum(axis=1) <= 4]
-    return corner + width * np.unique(np.concatenate(nearest + around[:, None]), axis=0)
-
-
-def candidates(points: np.ndarray, length: float | None, spacing: float) -> list[Bumps]:
-    """The bumps of the given length; or of half the domain, and shorter while they stay few."""
-    points = points[:: len(points) // 20_000 + 1]
-    if length is not None:
-        bumps = Bumps.over(points, length)
-        if len(bumps) > MOST_KNOTS:
-            raise InputError(
-                f"discrepancy.length={length:g} needs {len(bumps)} kernels, but the limit is "
-                f"{MOST_KNOTS}. Give a longer one; the observations span {span(points):g}."
-            )
-        return [bumps]
-    found = [Bumps.over(points, span(points) / 2)]
-    while found[-1].length >= 4 * spacing:
-        shorter = Bumps.over(points, found[-1].length / 2)
-        if len(shorter) > MOST_KNOTS:
-            break
-        found.append(shorter)
-    return found
+    return corner + step * np.unique(np.concatenate(nearest + around[:, None]), axis=0)

@@ -1,7 +1,7 @@
 """The linear Gaussian model of all rows, reduced to sizes that do not grow with the map."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -50,25 +50,33 @@ class Products:
                 gram[np.ix_(columns, columns)] += block.T @ block
         return cls(gram, patterns, count, sum(int((~rows.dry).sum()) for rows in parts))
 
+    def blind_to(self, shifts: np.ndarray) -> "Products":
+        """The products of what is left when `shifts (directions, drivers)` cannot be seen."""
+        driven = slice(self.patterns + self.bumps, -1)
+        cross = self.gram[:, driven] @ shifts.T
+        squares, directions = np.linalg.eigh(shifts @ cross[driven])
+        kept = squares > 1e-12 * squares[-1]
+        along = cross @ directions[:, kept] / np.sqrt(squares[kept])
+        return replace(self, gram=self.gram - along @ along.T, rows=self.rows - int(kept.sum()))
+
 
 class Gaussian:
-    """Rows with covariance `noise^2 diag(sd^2) + scale^2 (errors errors' + size^2 bumps bumps')`.
+    """Rows with covariance `noise^2 diag(sd^2) + scale^2 (errors errors' + bumps bumps')`.
 
     One eigendecomposition makes it diagonal for every `noise` and `scale`, so a particle costs a
     matrix-vector product.
     """
 
-    def __init__(self, products: Products, size: float, device: torch.device) -> None:
+    def __init__(self, products: Products, device: torch.device) -> None:
         shared = products.patterns + products.bumps
-        amplitude = np.repeat([1.0, size], [products.patterns, products.bumps])
         gram = products.gram
-        variances, vectors = np.linalg.eigh(gram[:shared, :shared] * np.outer(amplitude, amplitude))
+        variances, vectors = np.linalg.eigh(gram[:shared, :shared])
         kept = variances > max(1e-13 * variances[-1], 1e-9)
         variances, vectors = variances[kept], vectors[:, kept]
-        along = (amplitude[:, None] * vectors / np.sqrt(variances)).T @ gram[:shared, shared:]
+        along = (vectors / np.sqrt(variances)).T @ gram[:shared, shared:]
         squares, directions = np.linalg.eigh(gram[shared:, shared:] - along.T @ along)
         across = (directions * np.sqrt(squares.clip(0))).T
-        self._heights = (size * vectors * np.sqrt(variances))[products.patterns :]
+        self._heights = (vectors * np.sqrt(variances))[products.patterns :]
         self._rest = products.rows - len(variances)
         self._variances, self._along, self._across = (
             torch.tensor(each, device=device) for each in (variances, along, across)

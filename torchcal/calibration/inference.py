@@ -34,6 +34,7 @@ from torchcal.core.errors import InputError, TorchcalWarning, choices, warn
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Measured, Observation
 from torchcal.emulation.emulator import Emulator
+from torchcal.simulation.priors import draw_settings
 
 _log = logging.getLogger(__name__)
 
@@ -68,7 +69,7 @@ def infer(
     doubts = [str(each.message) for each in caught if each.category is TorchcalWarning]
 
     prior = ParameterPrior(emulator.space)
-    before = prior.draw(_PRIOR_DRAWS, seed)
+    before = draw_settings(emulator.space, _PRIOR_DRAWS, np.random.default_rng(seed))
     devices = [emulator.device] if emulator.device.type == "cuda" else []
     with torch.random.fork_rng(devices), torch.no_grad():
         torch.manual_seed(seed)
@@ -97,7 +98,7 @@ def infer(
         "discrepancy": smooth.name,
     }
     if term.bumps:
-        method["discrepancy_length"] = float(f"{term.bumps.length:.4g}")
+        method["discrepancy_length"] = float(f"{term.bumps.lengths[-1]:.4g}")
     return Posterior(
         space=emulator.space,
         draws=draws,

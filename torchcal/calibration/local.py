@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.anchor import Anchor
-from torchcal.calibration.discrepancy import SPREAD, Bumps, candidates, expected_sd
+from torchcal.calibration.discrepancy import Bumps, expected_sd
 from torchcal.calibration.evidence import Evidence
 from torchcal.calibration.gaussian import Gaussian, Products
 from torchcal.calibration.settings import DiscrepancySettings
 from torchcal.calibration.surrogate import Surrogate
+from torchcal.calibration.variances import fit_variances
 
 # An error that mimics a change of parameters leaves no residual to learn from. So the scale of the
 # shared errors may rise when the fit is poor, with a Pareto tail of this index, but never falls.
@@ -30,7 +31,7 @@ _BATCH = 512
 class LocalLikelihood:
     """The observations are jointly Gaussian, because they share emulator error and discrepancy.
 
-    The discrepancy's length and least size are their most probable values at the anchor. So is
+    The least sizes of the discrepancy's layers are their most probable values at the anchor. So is
     unknown noise where a dense map settles it, or where there are several observations; otherwise
     that is sampled with the parameters.
     """
@@ -58,55 +59,35 @@ class LocalLikelihood:
                 for each, rows in zip(evidence, self._rows, strict=True)
             )
         self.bumps: Bumps | None = None
+        if discrepancy.name != "none":
+            points = np.concatenate([rows.points for rows in self._rows])
+            self.bumps = Bumps.over(points, discrepancy.length, emulator.support.spacing)
         self._free = len(evidence) == 1 and self._rows[0].noise is not None
-        products, self._size, multiplier = self._most_probable(discrepancy)
+
+        # The fit has absorbed all error that looks like a change of parameters, so those directions
+        # would make errors seem small. They are left out, as in restricted maximum likelihood.
+        nearby = bins.new_tensor(anchor.nearby)
+        absorbed = self._shifts([each(nearby) for each in self._drivers]).cpu().numpy()
+        residual, expected = self._products().blind_to(absorbed), expected_sd(discrepancy, emulator)
+        sizes, multiplier = fit_variances(residual, self.bumps, expected, noise=self._free)
+        self.bumps = self.bumps and self.bumps.sized(sizes * self.bumps.sds)
         self.noise: float = multiplier * (self._rows[0].noise or 0.0)
+        self._rows = tuple(rows.scaled(multiplier) for rows in self._rows)
         if any(rows.scatter is not None for rows in self._rows):
-            self._rows = tuple(rows.scaled(multiplier).scattered() for rows in self._rows)
-            self._free, products = False, self._products(self.bumps)
-        self._gaussian = Gaussian(products, self._size, emulator.device)
+            self._rows, self._free = tuple(rows.scattered() for rows in self._rows), False
+        self._gaussian = Gaussian(self._products(), emulator.device)
         self._dry: list[tuple[int, list[Tensor]]] = []
         for index, rows in enumerate(self._rows):
             if rows.dry.any():
                 dry = rows.take(rows.dry)
-                shared = np.square(dry.errors).sum(axis=1) + self._size**2
+                shared = np.square(dry.errors).sum(axis=1) + (self.bumps.sd**2 if self.bumps else 0)
                 arrays = (dry.design, dry.target, dry.sd**2, shared)
                 self._dry.append((index, [bins.new_tensor(each) for each in arrays]))
 
-    def _products(self, bumps: Bumps | None) -> Products:
-        return Products.of(self._rows, [each[0].cpu().numpy() for each in self._anchors], bumps)
-
-    def _most_probable(self, discrepancy: DiscrepancySettings) -> tuple[Products, float, float]:
-        """Choose the bumps on a grid at the anchor, with their size and the noise's multiplier."""
-        still = torch.zeros_like(torch.cat(self._anchors, dim=1))
-        noises = (torch.logspace(-2.5, 0.1, 521) if self._free else torch.ones(1)).to(still)
-
-        def heights(products: Products, size: float, scales: Tensor) -> Tensor:
-            """The log density `(scales, noises)`."""
-            prior = -0.5 * (noises.log() / _NOISE_SPREAD) ** 2
-            return prior + Gaussian(products, size, still.device).log_prob(still, noises, scales)
-
-        if discrepancy.name == "none":
-            products, sizes = self._products(None), {0.0: 0.0}
-        else:
-            expected = expected_sd(discrepancy, self._emulator)
-            steps = torch.linspace(-4, 4, 17).to(still)[:, None]
-            sizes = {expected * math.exp(SPREAD * z): -0.5 * z**2 for z in steps[:, 0].tolist()}
-            points = np.concatenate([rows.points for rows in self._rows])
-            options = candidates(points, discrepancy.length, self._emulator.support.spacing)
-
-            def merit(option: tuple[Bumps, Products]) -> float:
-                found = heights(option[1], expected, (SPREAD * steps).exp())
-                return float((found - 0.5 * steps**2).max())
-
-            self.bumps, products = max(((b, self._products(b)) for b in options), key=merit)
-        scales = self._scales[::3]
-        grids = {
-            size: heights(products, size, scales) - _TAIL * scales.log() + prior
-            for size, prior in sizes.items()
-        }
-        size = max(grids, key=lambda size: float(grids[size].max()))
-        return products, size, float(noises[grids[size].amax(dim=0).argmax()])
+    def _products(self) -> Products:
+        return Products.of(
+            self._rows, [each[0].cpu().numpy() for each in self._anchors], self.bumps
+        )
 
     def __call__(self, settings: Tensor) -> Tensor:
         sites = {}
@@ -153,7 +134,7 @@ class LocalLikelihood:
         distinct, repeats = settings.unique_consecutive(dim=0, return_inverse=True)
         scales = self._draw_scales(self._emulator.score_mean(distinct)[repeats], sites)
         return {**sites} | (
-            {"discrepancy_sd": self._size * scales} if self.bumps else {"error_scale": scales}
+            {"discrepancy_sd": self.bumps.sd * scales} if self.bumps else {"error_scale": scales}
         )
 
     def heights(self, settings: Tensor, sites: Mapping[str, Tensor]) -> np.ndarray:

@@ -1,13 +1,9 @@
 """The study's priors, on coordinates that fill a unit cube."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.core.errors import InputError
 from torchcal.core.parameters import Parameter, ParameterSpace
-
-_PRIOR_POINTS = 2**14
 
 
 class ParameterPrior:
@@ -52,18 +48,6 @@ class ParameterPrior:
             elif _logged(parameter):
                 total = total + value.log()
         return total
-
-    def draw(self, count: int, seed: int) -> np.ndarray:
-        """`(count, parameters)` from the prior, by weighting a Sobol sequence."""
-        cube = torch.quasirandom.SobolEngine(self.size, scramble=True, seed=seed)
-        settings = self.settings(cube.draw(_PRIOR_POINTS, dtype=torch.float64).clamp(1e-12, 1))
-        weights = self.log_density(settings).softmax(dim=0).numpy()
-        if not np.isfinite(weights).all():
-            raise InputError(
-                f"The ranges of {', '.join(self.space.mixture)} leave almost no shares that sum "
-                "to one. Widen them in the study."
-            )
-        return np.random.default_rng(seed).choice(settings.numpy(), count, p=weights)
 
 
 def _logged(parameter: Parameter) -> bool:

@@ -9,13 +9,15 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchcal.calibration.discrepancy import SPREAD, candidates, expected_sd, span
+from torchcal.calibration.discrepancy import Bumps, expected_sd, span
 from torchcal.calibration.evidence import Readings
 from torchcal.calibration.settings import DiscrepancySettings
 from torchcal.calibration.surrogate import Surrogate
 
 # The authors' inverse-gamma prior on the noise variance, in the output's units squared.
 _NOISE_SHAPE = _NOISE_RATE = 0.2
+# The sd of the logarithm, in the prior of the discrepancy's sd.
+_DISCREPANCY_SPREAD = 1.0
 
 
 class ReducedLikelihood:
@@ -38,7 +40,7 @@ class ReducedLikelihood:
         if discrepancy.name != "none":
             points = readings.points[readings.varies]
             length = discrepancy.length or span(points) / 2
-            self.bumps = candidates(points, length, emulator.support.spacing)[0]
+            self.bumps = Bumps.over(points, length, emulator.support.spacing)
             columns.append(self.bumps(readings.points) * readings.varies[:, None])
         sd = readings.sd if self._known else np.ones(len(readings.sd))
         vectors = np.hstack(columns) / sd[:, None]
@@ -56,7 +58,7 @@ class ReducedLikelihood:
             prior = dist.Gamma(self._one * _NOISE_SHAPE, _NOISE_RATE)
             sites["precision"] = pyro.sample("precision", prior)
         if self.bumps:
-            prior = dist.LogNormal(self._one * math.log(self._expected), SPREAD)
+            prior = dist.LogNormal(self._one * math.log(self._expected), _DISCREPANCY_SPREAD)
             sites["discrepancy"] = pyro.sample("discrepancy", prior)
         residual, factor = self._residual(settings, sites)
         white = torch.linalg.solve_triangular(factor, residual, upper=False)

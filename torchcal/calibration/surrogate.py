@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.calibration.priors import ParameterPrior
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
 from torchcal.emulation.basis import Basis
 from torchcal.emulation.emulator import Emulator
+from torchcal.simulation.priors import draw_settings
 
 _SPANNING_RUNS = 256
 
@@ -31,7 +31,7 @@ class DirectModel:
     ) -> None:
         self.space, self.support, self.output = space, support, Output()
         self._function = function
-        settings = torch.tensor(ParameterPrior(space).draw(_SPANNING_RUNS, 0))
+        settings = torch.tensor(draw_settings(space, _SPANNING_RUNS, np.random.default_rng(0)))
         runs = function(settings).numpy()
         self.basis = Basis.of(runs)
         self.background = self.basis.mean

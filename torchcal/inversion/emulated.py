@@ -11,8 +11,8 @@ from torchcal.core.errors import InputError, warn
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.presets import preset
-from torchcal.inversion.priors import draw_settings
 from torchcal.inversion.problem import Problem
+from torchcal.simulation.priors import draw_settings
 
 _NEIGHBOURS = 6
 

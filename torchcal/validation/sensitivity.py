@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from torchcal.core import progress
 from torchcal.core.errors import InputError, warn
 from torchcal.core.parameters import ParameterSpace
-from torchcal.inversion.priors import draw_settings
+from torchcal.simulation.priors import draw_settings
 
 if TYPE_CHECKING:
     from torchcal.emulation.emulator import Emulator

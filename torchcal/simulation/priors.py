@@ -1,4 +1,4 @@
-"""Drawing settings from the parameters' priors, which the network's answers then reflect."""
+"""Drawing settings from the parameters' priors."""
 
 from typing import Any
 
