@@ -2,10 +2,11 @@
 
     python benchmarks/peers.py STUDY --holdout holdout/design.csv 'Run_{run}.asc'
 
-Emulators are timed from runs in memory. SMT's MFK gets the scores of 18 components of the fine
-runs for free, and surmise's PCGPwM, which has one level, the fine runs. Samplers are timed on the
-first unseen run with noise added, set-up included. Every effective size is by the same estimator,
-and is that of the worst parameter. surmise is told the noise and started at the truth.
+Times are processor seconds on one thread. Emulators are timed from runs in memory. SMT's MFK gets
+the scores of 18 components of the fine runs for free, and surmise's PCGPwM, which has one level,
+the fine runs. Samplers are timed on the first unseen run with noise added, set-up included. Every
+effective size is by the same estimator, and is that of the worst parameter. surmise is told the
+noise and started at the truth.
 """
 
 import resource
@@ -15,10 +16,12 @@ import warnings
 import lightning  # noqa: F401  (so that no fit is charged for the import)
 import numpy as np
 import surmise
+import torch
 from cases import load, parser, rmse, show
 from smt.applications.mfk import MFK
 from surmise.calibration import calibrator
 from surmise.emulation import emulator as surmise_emulator
+from threadpoolctl import threadpool_limits
 
 import torchcal
 from torchcal.calibration.diagnostics import effective_size
@@ -29,8 +32,8 @@ from torchcal.validation.recovery import as_observed
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
 
 
 def smt_row(study, settings, runs):
@@ -57,12 +60,24 @@ def bounded(study, latent):
     return values if study.output.lower is None else np.maximum(values, study.output.lower)
 
 
+class UnitCube:
+    """The uniform prior, as surmise takes it."""
+
+    def __init__(self, size):
+        self.size, self.random = size, np.random.default_rng(0)
+
+    def rnd(self, count):
+        return self.random.random((count, self.size))
+
+    def lpdf(self, theta):
+        return np.where(((theta >= 0) & (theta <= 1)).all(axis=1, keepdims=True), 0.0, -np.inf)
+
+
 class Surmise:
     """PCGPwM on the cells that vary, in the unit cube."""
 
     def __init__(self, study, seed):
-        self.random = np.random.default_rng(seed)
-        surmise.set_RNG(self.random)
+        surmise.set_RNG(np.random.default_rng(seed))
         self.study, matrix = study, study.fine.matrix()
         matrix = np.log(matrix) if study.output.transform else matrix
         self.background, self.cells = matrix[0], np.flatnonzero(np.ptp(matrix, axis=0) > 0)
@@ -78,14 +93,6 @@ class Surmise:
         predicted[:, self.cells] = self.model.predict(x=self.x, theta=theta).mean().T
         error = rmse(bounded(self.study, predicted), runs)
         return {"emulator": "surmise PCGPwM", "RMSE": error, "seconds": self.seconds}
-
-    def rnd(self, count):
-        return self.random.random((count, len(self.study.space)))
-
-    @staticmethod
-    def lpdf(theta):
-        inside = ((theta >= 0) & (theta <= 1)).all(axis=1, keepdims=True)
-        return np.where(inside, 0.0, -np.inf)
 
     def draws(self, observed, noise, truth, steps, count):
         """Its Metropolis sampler, with steps of the given sds."""
@@ -103,7 +110,7 @@ class Surmise:
             emu=self.model,
             y=values,
             x=self.x,
-            thetaprior=self,
+            thetaprior=UnitCube(len(truth)),
             yvar=np.full(len(values), noise**2),
             method="directbayeswoodbury",
             args=sampling,
@@ -122,9 +129,11 @@ def sampler_row(name, draws, seconds, names):
 def main():
     options = parser(__doc__)
     options.add_argument("--noise", type=float, default=0.03)
-    options.add_argument("--surmise-draws", type=int, default=1000)
+    options.add_argument("--surmise-draws", type=int, default=400)
     options.add_argument("--skip", nargs="+", default=[], choices=["smt", "nuts", "samplers"])
     arguments = options.parse_args()
+    torch.set_num_threads(1)
+    threadpool_limits(1)
     study, settings, runs = load(arguments, built_in_truths=12)
     names, emulators, rows = study.space.names, {}, []
     for name, keys in {

@@ -14,6 +14,7 @@ from torchcal.calibration.diagnostics import effective_size, r_hat
 from torchcal.calibration.inference import _sample
 from torchcal.calibration.model import Density, calibration_model
 from torchcal.calibration.priors import ParameterPrior
+from torchcal.calibration.samplers.rounding import Rounding
 from torchcal.calibration.settings import sampler_settings
 from torchcal.core.parameters import ParameterSpace
 from torchcal.formats.presets import preset
@@ -143,3 +144,21 @@ def test_r_hat_sees_chains_that_differ_in_place_or_in_spread_or_are_stuck():
     assert r_hat(draws * (1 + 4 * odd)) > 1.1
     assert r_hat(draws * 0 + odd) > 100
     assert effective_size(draws + 5 * odd) < 20
+
+
+@given(st.integers(0, 999))
+def test_rounding_stays_in_the_cube_and_knows_its_jacobian(seed):
+    random = np.random.default_rng(seed)
+    along = random.random(100)
+    points = np.column_stack(
+        [0.3 + 0.1 * along + random.normal(0, 1e-3, 100), along, random.normal(size=100)]
+    )
+    rounding, free = Rounding(torch.tensor(points), 2), torch.tensor(random.normal(0, 3, (2, 3)))
+    mapped, ours = rounding(free)
+    assert ((mapped[:, :2] > 0) & (mapped[:, :2] < 1)).all()
+    assert (mapped[:, 0] - 0.3 - 0.1 * mapped[:, 1]).abs().max() < 0.02
+    exact = [
+        torch.autograd.functional.jacobian(lambda x: rounding(x)[0], each).slogdet()[1]
+        for each in free
+    ]
+    assert float(ours[0] - ours[1]) == pytest.approx(float(exact[0] - exact[1]), abs=1e-6)

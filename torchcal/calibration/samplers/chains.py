@@ -7,6 +7,7 @@ from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
 from torchcal.calibration.model import Density
+from torchcal.calibration.samplers.rounding import Rounding
 from torchcal.calibration.samplers.smc import Population
 from torchcal.calibration.settings import ChainSettings
 from torchcal.core import progress
@@ -17,25 +18,26 @@ _ACCEPTANCE = 0.44
 
 
 def _pilot(density: Density, chains: int) -> Tensor:
-    """Unconstrained points `(chains, particles, size)` spread over the posterior.
+    """Points `(chains, particles, size)` spread over the posterior.
 
     Chains that start from them are on the ridge already, yet as far apart as its ends.
     """
     population = Population(density, max(chains, 4), _PILOT_PARTICLES)
     population.temper()
-    return density.unconstrain(population.points).view(-1, _PILOT_PARTICLES, density.size)[:chains]
+    return population.points.view(-1, _PILOT_PARTICLES, density.size)[:chains]
 
 
 def sample_nuts(density: Density, settings: ChainSettings) -> Tensor:
     """Pyro's NUTS with a dense metric, in coordinates that a pilot run has made round."""
-    pilot = _pilot(density, settings.chains)
-    centre = pilot.mean(dim=(0, 1))
-    spread = torch.cov(pilot.flatten(0, 1).T).reshape(density.size, density.size)
-    root = torch.linalg.cholesky(spread + 1e-10 * torch.diag(spread.diagonal()))
+    pilot = _pilot(density, settings.chains).flatten(0, 1)
+    rounding = Rounding(pilot, density.bounded)
 
     def potential(values: dict[str, Tensor]) -> Tensor:
-        return -density.free_log_prob((centre + root @ values["white"])[None])[0]
+        point, jacobian = rounding(values["free"][None])
+        return -(density.log_prob(point) + jacobian)[0]
 
+    starts = torch.randn_like(pilot)
+    starts = starts[density.log_prob(rounding(starts)[0]).isfinite()][: settings.chains]
     chains = []
     steps = settings.chains * (settings.warmup + settings.draws)
     with progress.task("Sampling", steps) as advance, torch.enable_grad():
@@ -43,23 +45,23 @@ def sample_nuts(density: Density, settings: ChainSettings) -> Tensor:
         def count(*_: Any) -> None:
             advance(1)
 
-        for start in pilot[:, 0]:
+        for start in starts:
             run = MCMC(
                 NUTS(potential_fn=potential, full_mass=True, max_tree_depth=7),
                 settings.draws,
                 settings.warmup,
-                initial_params={"white": torch.linalg.solve(root, start - centre)},
+                initial_params={"free": start},
                 hook_fn=count,
                 disable_progbar=True,
             )
             run.run()
-            chains.append(centre + run.get_samples()["white"].detach() @ root.T)
-    return density.constrain(torch.stack(chains))
+            chains.append(run.get_samples()["free"].detach())
+    return rounding(torch.stack(chains))[0]
 
 
 def sample_metropolis(density: Density, settings: ChainSettings) -> Tensor:
     """A random walk in one coordinate at a time, on the logit scale, tuned during warm-up."""
-    pilot = _pilot(density, settings.chains)
+    pilot = density.unconstrain(_pilot(density, settings.chains))
     current, strides = pilot[:, 0], pilot.std(dim=1)
     height, draws = density.free_log_prob(current), []
     with progress.task("Sampling", settings.warmup + settings.draws) as advance:
