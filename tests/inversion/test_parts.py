@@ -44,6 +44,12 @@ def test_the_lstm_and_its_gradient_are_those_of_the_published_equations():
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-4)
 
 
+def test_runaway_feedback_in_the_lstm_stays_finite():
+    network = LstmNetwork(480, 2, InverseSettings.check(preset("model", "dnnq")))
+    network.state_weight.data.fill_(1.0)
+    assert network(torch.ones(1, 480, dtype=torch.float64)).isfinite().all()
+
+
 def test_the_loss_is_least_at_the_true_quantiles():
     truth = torch.linspace(0, 1, 2001)[:, None]
     best = torch.tensor([[[0.025, 0.5, 0.975]]])

@@ -118,6 +118,12 @@ class _Training(lightning.LightningModule):
             group["lr"] = self.settings.learning_rate * min((step + 1) / _WARM_UP, left)
         return self.stage.loss(inputs, answers)
 
+    def on_after_backward(self) -> None:
+        """One overflowing gradient must not spoil the weights for good."""
+        for weight in self.stage.trained.parameters():
+            if weight.grad is not None:
+                weight.grad.nan_to_num_(0, 0, 0)
+
     def on_train_epoch_end(self) -> None:
         self.epoch += 1
         loss = self._validation_loss()

@@ -8,6 +8,9 @@ from torch import Tensor, nn
 
 from torchcal.inversion.settings import InverseSettings
 
+# Far above any ordinary value. Without it, feedback through the ReLU can overflow a long series.
+_LARGEST_CANDIDATE = 100
+
 
 class Recurrence(torch.autograd.Function):
     """An LSTM with gates `clip(x, 0, 1)` and ReLU activations, which `torch.nn.LSTM` lacks.
@@ -27,7 +30,7 @@ class Recurrence(torch.autograd.Function):
         states = inputs.new_zeros(steps + 1, directions, given + units, cases)
         states[:-1, :, :given] = inputs
         outputs, cell = states[1:, :, given:], inputs.new_zeros(directions, units, cases)
-        caps = inputs.new_tensor([1, 1, 1, torch.inf]).repeat_interleave(units)[:, None]
+        caps = inputs.new_tensor([1, 1, 1, _LARGEST_CANDIDATE]).repeat_interleave(units)[:, None]
         ctx.caps, ctx.steps = caps.expand(-1, cases).contiguous(), []
         for state, output in zip(states[:-1], outputs, strict=True):
             gates = torch.bmm(weight, state).relu_().clamp_max_(ctx.caps)
