@@ -35,7 +35,7 @@ def check(field, support=GRID, values=VALUES):
 
 GRIDS = {
     "plain": ASCII,
-    "gzip": gzip.compress(ASCII.encode()),
+    "gzip": gzip.compress(ASCII.encode(), mtime=0),
     "crlf": ASCII.replace("\n", "\r\n"),
     "capitals and tabs": ASCII.upper().replace(" ", "\t"),
     "byte-order mark": ASCII.encode("utf-8-sig"),
@@ -68,7 +68,7 @@ def test_grids_in_every_form(saved, form):
         (ASCII.replace("ncols 3\nnrows 2", "ncols 2\nnrows 3"), "wrong way round"),
         (ASCII.replace("cellsize 10\n", ""), "lacks cellsize"),
         (ASCII.replace("nrows 2", "nrows 2000000000"), "limit"),
-        (gzip.compress(ASCII.encode())[:-12], "truncated"),
+        (gzip.compress(ASCII.encode(), mtime=0)[:-12], "truncated"),
         (BINARY[:-8], "truncated"),
         (b"II*\0" + bytes(30), "damaged"),
         (b"\x89HDF\r\n\x1a\n" + bytes(30), "damaged"),
