@@ -1,4 +1,4 @@
-"""Time and memory of training and calibration with ten times the cells, each in a new process.
+"""CPU time and memory of training and calibration with ten times the cells, in new processes.
 
 python benchmarks/scaling.py [--cells 100000]
 """
@@ -35,16 +35,16 @@ def measure(cells):
     side = round(cells**0.5)
     levels = [level("coarse", 200, side // 5, 0), level("fine", 50, side, 1)]
     study = Study({"stage": (0, 1), "tilt": (0, 1)}, levels, output=Output("depth", "m", 0))
-    start = time.perf_counter()
+    start = time.process_time()
     emulator = torchcal.train(study)
-    trained = time.perf_counter()
+    trained = time.process_time()
     truth = level("truth", 1, side, 2).field(0).values
     noise = np.random.default_rng(0).normal(0, 0.03, truth.shape)
     torchcal.calibrate(emulator, np.maximum(truth + noise * (truth > 0), 0))
     return {
         "cells": side**2,
         "train, s": trained - start,
-        "calibrate, s": time.perf_counter() - trained,
+        "calibrate, s": time.process_time() - trained,
         "peak memory, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
     }
 
