@@ -39,7 +39,8 @@ class Bumps:
         length = span(points) / 2
         if shortest is not None:
             length = shortest * 2 ** max(round(np.log2(length / shortest)), 0)
-        lengths, knots = [], []
+        lengths: list[float] = []
+        knots: list[np.ndarray] = []
         while not lengths or length >= (shortest or 2 * spacing):
             layer = _knots(points, length / 2)
             if sum(map(len, knots)) + len(layer) >= MOST_KNOTS:
