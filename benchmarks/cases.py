@@ -8,7 +8,7 @@ import pandas as pd
 
 import torchcal
 from torchcal.examples.flood import flood_level, flood_study
-from torchcal.formats.tables import read_table
+from torchcal.formats.tables.sheets import read_table
 from torchcal.validation.splits import without
 
 BUILT_IN = {"flood2": 2, "flood4": 4}

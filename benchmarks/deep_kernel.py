@@ -15,7 +15,7 @@ import torchcal
 from torchcal import Level, Study
 from torchcal.core.parameters import ParameterSpace
 from torchcal.examples.flood import flood_study
-from torchcal.simulation.designs import nested_designs
+from torchcal.simulation.designs.filling import nested_designs
 
 MODELS = {
     "no map": {"input_map": {"warp": False, "mix": False}},

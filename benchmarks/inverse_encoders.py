@@ -15,8 +15,8 @@ import torchcal
 from torchcal.examples.bump import NOISE, POSITIONS, bump_study
 from torchcal.formats.presets import preset
 from torchcal.inversion import network
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.problem import Problem
-from torchcal.inversion.settings import InverseSettings
 
 SIZE = 96
 
@@ -60,7 +60,7 @@ def main():
     torch.set_num_threads(1)
     study, (truth, series) = bump_study(), test_cases(0.045, seed=0)
     settings = preset("model", {"name": "inverse", "noise": NOISE})
-    basis = Problem.of(study, InverseSettings.check(settings), seed=0).basis
+    basis = Problem.of(study, InverseConfig.check(settings), seed=0).basis
     print("| encoder | seconds | RMSE | interval length |\n|" + " --- |" * 4)
     for name in options.encoders:
         encoder = on_series(makers[name], basis) if name in makers else network.Encoder

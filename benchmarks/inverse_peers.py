@@ -8,10 +8,10 @@ from scipy import sparse
 
 import torchcal
 from torchcal.examples.bump import POSITIONS, SPACE, TIMES
+from torchcal.inversion.config import NoiseConfig
 from torchcal.inversion.conformal import QUANTILES
 from torchcal.inversion.network import evaluate
 from torchcal.inversion.noise import Noise
-from torchcal.inversion.settings import NoiseSettings
 
 
 def inverted(model, observed):
@@ -40,7 +40,7 @@ def random_forest(study, noise, observed, *, trees, seed):
     random = np.random.default_rng(seed)
     copies = (each.repeat(24, axis=0) for each in (study.inputs(study.fine), study.fine.matrix()))
     settings, series = copies
-    model = Noise.at(TIMES.points, NoiseSettings.check(noise), spread=1.0)
+    model = Noise.at(TIMES.points, NoiseConfig.check(noise), spread=1.0)
     series += model.draw(model.levels(len(series), random), random)
     forest = RandomForestRegressor(trees, max_features=100, min_samples_leaf=5, random_state=seed)
     forest.fit(series, settings)

@@ -14,8 +14,8 @@ from cases import flood_truths, show
 
 import torchcal
 from torchcal import Level
-from torchcal.calibration.suggestion import suggest
 from torchcal.examples.flood import flood_level, flood_study
+from torchcal.projection.next_runs import suggest
 from torchcal.validation.recovery import Recovery, as_observed, recover
 
 

@@ -25,8 +25,8 @@ from threadpoolctl import threadpool_limits
 
 import torchcal
 from torchcal.calibration.diagnostics import effective_size
-from torchcal.emulation.reduction import reduce_study
-from torchcal.emulation.settings import ModelSettings
+from torchcal.emulation.basis.reduction import reduce_study
+from torchcal.emulation.config import ModelConfig
 from torchcal.formats.presets import preset
 from torchcal.validation.recovery import as_observed
 
@@ -37,7 +37,7 @@ def timed(function, *arguments, **options):
 
 
 def smt_row(study, settings, runs):
-    reduction = reduce_study(study, ModelSettings.check(preset("model", {"components": 18})))
+    reduction = reduce_study(study, ModelConfig.check(preset("model", {"components": 18})))
     inputs = [study.space.to_unit(study.inputs(level)) for level in study.levels]
     scores, seconds = [], 0.0
     for component in range(len(reduction.basis)):

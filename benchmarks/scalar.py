@@ -18,8 +18,8 @@ from omegaconf import OmegaConf
 import torchcal
 from torchcal.core import scores
 from torchcal.examples.flood import TRUTH, flood_field, flood_study
-from torchcal.formats.geotiff import write_geotiff
 from torchcal.formats.presets import CONFIGS
+from torchcal.formats.rasters.geotiff import write_geotiff
 
 OmegaConf.register_new_resolver("torchcal_configs", lambda: str(CONFIGS))
 study_of = cache(flood_study)

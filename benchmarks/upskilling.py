@@ -26,7 +26,7 @@ from torchcal.core.study import Level, Output, Study
 from torchcal.core.supports import Grid, TimeAxis
 from torchcal.examples.events import write_events_example
 from torchcal.formats.presets import preset
-from torchcal.formats.study import read_study
+from torchcal.formats.study.levels import read_study
 from torchcal.validation.events import LABELS, validate_events
 
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchcal.api import calibrate, load, report, train, validate
     from torchcal.calibration.posterior import Posterior
-    from torchcal.calibration.projection import project
     from torchcal.core.errors import InputError, TorchcalWarning
     from torchcal.core.fields import Field
     from torchcal.core.observations import Extent, Marks, Measured
@@ -15,8 +14,9 @@ if TYPE_CHECKING:
     from torchcal.core.supports import Grid, Mesh, Scalar, TimeAxis
     from torchcal.emulation.emulator import Emulator
     from torchcal.formats.outputs import read
-    from torchcal.formats.study import read_study
-    from torchcal.simulation.design_tables import design
+    from torchcal.formats.study.levels import read_study
+    from torchcal.projection.maps import project
+    from torchcal.simulation.designs.tables import design
     from torchcal.simulation.ensemble import simulate
     from torchcal.validation.sensitivity import sensitivity
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": ("calibrate", "load", "report", "train", "validate"),
     "calibration.posterior": ("Posterior",),
-    "calibration.projection": ("project",),
+    "projection.maps": ("project",),
     "core.errors": ("InputError", "TorchcalWarning"),
     "core.fields": ("Field",),
     "core.observations": ("Extent", "Marks", "Measured"),
@@ -33,8 +33,8 @@ _HOMES = {
     "core.supports": ("Grid", "Mesh", "Scalar", "TimeAxis"),
     "emulation.emulator": ("Emulator",),
     "formats.outputs": ("read",),
-    "formats.study": ("read_study",),
-    "simulation.design_tables": ("design",),
+    "formats.study.levels": ("read_study",),
+    "simulation.designs.tables": ("design",),
     "simulation.ensemble": ("simulate",),
     "validation.sensitivity": ("sensitivity",),
 }

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
 from torchcal.formats.presets import Choice, preset
-from torchcal.formats.saved import saved_kind
-from torchcal.formats.study import read_study
+from torchcal.formats.results.models import saved_kind
+from torchcal.formats.study.levels import read_study
 
 if TYPE_CHECKING:
     from torchcal.calibration.posterior import Posterior
@@ -36,19 +36,19 @@ def train(
     `levels` picks some of the study's levels. `skip_failed` leaves out missing or broken runs. An
     inverse network resumes from the folder `checkpoints`.
     """
-    settings, runs = preset("model", model), _study(study, levels, skip_failed)
-    if settings["method"] == "lsg":
+    config, runs = preset("model", model), _study(study, levels, skip_failed)
+    if config["method"] == "lsg":
         from torchcal.upskilling.training import train_upskiller
 
-        return train_upskiller(runs, settings, seed=seed, device=device)
-    if settings["method"] == "inverse":
+        return train_upskiller(runs, config, seed=seed, device=device)
+    if config["method"] == "inverse":
         from torchcal.inversion.training import train_inverse
 
         folder = None if checkpoints is None else Path(checkpoints)
-        return train_inverse(runs, settings, seed=seed, device=device, checkpoints=folder)
+        return train_inverse(runs, config, seed=seed, device=device, checkpoints=folder)
     from torchcal.emulation.training import train_emulator
 
-    return train_emulator(runs, settings, seed=seed, device=device)
+    return train_emulator(runs, config, seed=seed, device=device)
 
 
 def load(path: StrPath, *, device: str = "auto") -> Any:
@@ -91,7 +91,7 @@ def calibrate(
     from torchcal.calibration.inference import infer
     from torchcal.calibration.surrogate import DirectModel
     from torchcal.emulation.emulator import Emulator
-    from torchcal.formats.observations import read_observations
+    from torchcal.formats.observations.kinds import read_observations
 
     sampling = preset("sampler", sampler, default="smc")
     smooth = preset("discrepancy", discrepancy, default="smooth")
@@ -137,19 +137,19 @@ def validate(
     column `group`. Coarse runs at held-out settings go too, unless `keep_twins`. An emulator is
     also calibrated against `truths` held-out runs, with added `noise`.
     """
-    settings = preset("model", model)
-    if settings["method"] == "inverse":
+    config = preset("model", model)
+    if config["method"] == "inverse":
         raise InputError(
             "An inverse network checks itself on held-out runs as it trains: see what 'torchcal "
             "train' prints. Validate its emulator with model=default."
         )
     runs = _study(study, levels, skip_failed)
-    if settings["method"] == "lsg":
+    if config["method"] == "lsg":
         from torchcal.validation.events import validate_events
 
         return validate_events(
             runs,
-            settings,
+            config,
             scheme=scheme or "group",
             folds=folds,
             group=group,
@@ -161,7 +161,7 @@ def validate(
 
     keys = {"folds": folds, "group": group, "edge": edge, "keep_twins": keep_twins}
     plan = Plan.check(keys | {"scheme": scheme or "kfold", "truths": truths, "noise": noise})
-    return validate_emulator(runs, settings, plan, seed=seed, device=device)
+    return validate_emulator(runs, config, plan, seed=seed, device=device)
 
 
 def report(result: Any, path: StrPath) -> None:

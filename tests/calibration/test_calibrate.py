@@ -11,9 +11,9 @@ import torchcal
 from tests import toys
 from torchcal import Extent, Field, Grid, InputError, Marks, Measured, Posterior, TorchcalWarning
 from torchcal.calibration.findings import findings
-from torchcal.calibration.suggestion import suggest
 from torchcal.core.crs import reproject
 from torchcal.core.parameters import ParameterSpace
+from torchcal.projection.next_runs import suggest
 
 TRUTH = [1.2, 0.3]
 DEPTH = toys.depth(TRUTH)[0]

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from torchcal.calibration.comparison import compare
 from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Measured
 from torchcal.core.supports import Grid, Scalar, TimeAxis
+from torchcal.projection.scores import compare
 
 GRID = Grid.north_up(2, 4, west=500_000, north=1020, cell=10, crs="EPSG:32618")
 COARSE = Grid.north_up(1, 2, west=500_000, north=1020, cell=20, crs="EPSG:32618")

@@ -9,13 +9,13 @@ from scipy import linalg, stats
 import torchcal
 from tests import toys
 from torchcal import Field, Marks, Measured, TimeAxis
-from torchcal.calibration.discrepancy import Bumps
-from torchcal.calibration.evidence import Readings, Rows
-from torchcal.calibration.gaussian import Gaussian, Products
-from torchcal.calibration.placement import place_field
-from torchcal.calibration.reduced import ReducedLikelihood
-from torchcal.calibration.settings import DiscrepancySettings
+from torchcal.calibration.config import DiscrepancyConfig
+from torchcal.calibration.likelihoods.discrepancy import Bumps
+from torchcal.calibration.likelihoods.gaussian import Gaussian, Products
+from torchcal.calibration.likelihoods.readings import Readings, Rows
+from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
 from torchcal.calibration.surrogate import DirectModel
+from torchcal.core.observing import place_field
 from torchcal.core.parameters import ParameterSpace
 
 
@@ -71,7 +71,7 @@ def test_the_published_likelihood_is_equations_5_and_6(emulator, discrepancy):
     seen = toys.noisy(toys.depth([1.2, 0.3])[0], 0.03, 0)
     seen[::7] = np.nan
     readings = Readings(place_field(Measured(Field(seen, toys.FINE)), emulator), emulator)
-    term = ReducedLikelihood(emulator, readings, DiscrepancySettings(name=discrepancy))
+    term = ReducedLikelihood(emulator, readings, DiscrepancyConfig(name=discrepancy))
     settings = torch.tensor([[1.2, 0.3], [1.21, 0.28]], dtype=torch.float64)
     sites = {
         "precision": settings.new_tensor([900, 400]),
@@ -87,9 +87,10 @@ def test_the_published_likelihood_is_equations_5_and_6(emulator, discrepancy):
     extra, dense = vectors.shape[1] - len(emulator.basis), []
     for index in range(2):
         # In cell space the coefficients' density differs only by what lies outside their span.
-        mean = np.r_[emulator.score_mean(settings)[index], np.zeros(extra)]
+        mean = np.r_[emulator.coefficient_mean(settings)[index], np.zeros(extra)]
         variance = np.r_[
-            emulator.score_variance(settings)[index], [sites["discrepancy"][index] ** 2] * extra
+            emulator.coefficient_variance(settings)[index],
+            [sites["discrepancy"][index] ** 2] * extra,
         ]
         left, singular, _ = np.linalg.svd(vectors, full_matrices=False)
         span = left[:, singular > 1e-6 * singular[0]].T

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 from torchcal import Parameter, Prior
+from torchcal.calibration.config import sampler_config
 from torchcal.calibration.diagnostics import effective_size, r_hat
 from torchcal.calibration.inference import _sample
 from torchcal.calibration.model import Density, calibration_model
 from torchcal.calibration.priors import ParameterPrior
-from torchcal.calibration.samplers.rounding import Rounding
-from torchcal.calibration.settings import sampler_settings
+from torchcal.calibration.samplers.whitening import Whitening
 from torchcal.core.parameters import ParameterSpace
 from torchcal.formats.presets import preset
 
@@ -28,7 +28,7 @@ def sample(space, term, seed=0, **sampler):
     prior = ParameterPrior(space)
     density = Density(calibration_model(prior, [term], torch.device("cpu")))
     with torch.no_grad():
-        points = _sample(density, sampler_settings(preset("sampler", sampler, default="smc")))
+        points = _sample(density, sampler_config(preset("sampler", sampler, default="smc")))
     sites = {key: value.numpy() for key, value in density.scalars(points.flatten(0, 1)).items()}
     return prior.settings(points[..., : prior.size]).numpy(), sites
 
@@ -153,7 +153,7 @@ def test_rounding_stays_in_the_cube_and_knows_its_jacobian(seed):
     points = np.column_stack(
         [0.3 + 0.1 * along + random.normal(0, 1e-3, 100), along, random.normal(size=100)]
     )
-    rounding, free = Rounding(torch.tensor(points), 2), torch.tensor(random.normal(0, 3, (2, 3)))
+    rounding, free = Whitening(torch.tensor(points), 2), torch.tensor(random.normal(0, 3, (2, 3)))
     mapped, ours = rounding(free)
     assert ((mapped[:, :2] > 0) & (mapped[:, :2] < 1)).all()
     assert (mapped[:, 0] - 0.3 - 0.1 * mapped[:, 1]).abs().max() < 0.02

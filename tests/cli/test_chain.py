@@ -13,7 +13,7 @@ import yaml
 import torchcal
 from tests import toys
 from torchcal.cli.main import COMMANDS
-from torchcal.formats.geotiff import write_geotiff
+from torchcal.formats.rasters.geotiff import write_geotiff
 
 ROOT = Path(__file__).parents[2]
 
@@ -74,7 +74,7 @@ def test_a_sweep_keeps_each_model_apart(cli, study):
     )
     for folder, name in (("0-model-paper", "paper"), ("1-model-default", "default")):
         emulator = torchcal.load(Path("sweep", folder))
-        assert (emulator.settings.name, emulator.levels) == (name, ("fine",))
+        assert (emulator.config.name, emulator.levels) == (name, ("fine",))
 
 
 def test_validate_ends_with_its_verdict(cli, study):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from torchcal import Grid
-from torchcal.formats.geotiff import write_geotiff
+from torchcal.formats.rasters.geotiff import write_geotiff
 
 STUDY = "parameters: {n: [1, 2]}\nlevels:\n- {name: a, design: d.csv, outputs: o.txt, runs: 5}\n"
 

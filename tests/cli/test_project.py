@@ -9,11 +9,11 @@ import xarray as xr
 import torchcal
 from tests import toys
 from torchcal import Level, Mesh, Output, Study, TimeAxis
-from torchcal.calibration import projection
 from torchcal.calibration.posterior import Posterior
 from torchcal.cli.commands import predict
 from torchcal.core.parameters import ParameterSpace
-from torchcal.formats.geotiff import write_geotiff
+from torchcal.formats.rasters.geotiff import write_geotiff
+from torchcal.projection import maps as projection
 
 DRAWS = np.column_stack([np.random.default_rng(0).uniform(1, 1.5, 400), np.full(400, 0.2)])
 

@@ -6,7 +6,7 @@ import xarray as xr
 import torchcal
 from tests.upskilling import toy
 from torchcal.examples import events
-from torchcal.formats.study import read_study
+from torchcal.formats.study.levels import read_study
 from torchcal.upskilling.results import ResultWriter
 
 

@@ -8,7 +8,7 @@ import torchcal
 from tests import toys
 from torchcal import InputError, Level, Study, TimeAxis, TorchcalWarning
 from torchcal.emulation.distance import prepare
-from torchcal.formats.geotiff import write_geotiff
+from torchcal.formats.rasters.geotiff import write_geotiff
 
 SEEN = toys.depth([1.2, 0.3])[0]
 

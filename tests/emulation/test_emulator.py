@@ -7,9 +7,9 @@ import pytest
 import torchcal
 from tests import toys
 from torchcal import Grid, InputError, Level, Output, Study
-from torchcal.emulation.basis import Basis
-from torchcal.emulation.reduction import reduce_study
-from torchcal.emulation.settings import ModelSettings
+from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.basis.reduction import reduce_study
+from torchcal.emulation.config import ModelConfig
 from torchcal.formats.presets import preset
 
 PLAIN = {"input_map": {"warp": False, "mix": False}}
@@ -57,7 +57,7 @@ def test_joint_basis_and_truncation_match_dense_algebra():
     random = np.random.default_rng(0)
     coarse, fine = random.normal(size=(8, 30)), random.normal(size=(6, 30))
     levels = [Level("c", toys.design(8, 0), coarse), Level("f", toys.design(6, 1), fine)]
-    settings = ModelSettings.check(preset("model", {"name": "paper", "components": 3}))
+    settings = ModelConfig.check(preset("model", {"name": "paper", "components": 3}))
     reduction = reduce_study(Study(toys.RANGES, levels), settings)
     runs = np.vstack([coarse, fine])
     expected = Basis.of(runs).leading(3)

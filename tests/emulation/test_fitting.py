@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchcal.emulation.fitting import minimise
+from torchcal.emulation.fit.module import minimise
 
 
 def test_each_problem_reaches_its_own_minimum_and_a_broken_one_stops_no_other():

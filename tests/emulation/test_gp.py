@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchcal.emulation.gp import Design, MultiFidelityGP
-from torchcal.emulation.predictor import Predictor
-from torchcal.emulation.settings import ModelSettings
+from torchcal.emulation.config import ModelConfig
+from torchcal.emulation.gp.exact import Design, MultiFidelityGP
+from torchcal.emulation.gp.predictor import Predictor
 from torchcal.formats.presets import preset
 
 PROFILES = {
@@ -24,7 +24,7 @@ PROFILES = {
 def build(kernel="matern52", counts=(7, 5), seed=0, model="paper"):
     """A GP of two components with random hyperparameters, and designs that are not nested."""
     random = np.random.default_rng(seed)
-    settings = ModelSettings.check(preset("model", {"name": model, "kernel": kernel}))
+    settings = ModelConfig.check(preset("model", {"name": model, "kernel": kernel}))
     gp = MultiFidelityGP(settings, 2, len(counts), 2)
     for name, value in gp.named_parameters():
         centre = -4 if "noise" in name else 0.3

@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchcal
 from torchcal import InputError, Level, Output, Study, TimeAxis
-from torchcal.emulation.gp import Design
+from torchcal.emulation.gp.exact import Design
 
 DAYS = TimeAxis(np.datetime64("2020-01-01") + np.arange(30))
 
@@ -67,7 +67,7 @@ def test_kriging_matches_dense_algebra(kriged):
     gp, x = kriged.predictor.gp, np.r_[kriged.fine_settings, settings(5, 3)]
     features = gp.input_map(torch.tensor(kriged.space.to_unit(x))).numpy()
     checks, known = kriged.leave_one_out(), np.arange(24)
-    for component, y in enumerate(kriged.fine_scores.T):
+    for component, y in enumerate(kriged.fine_coefficients.T):
         scaled = features / gp.kernel.log_lengthscale[component].exp().numpy()
         sill = (gp.kernel.log_sd[component].exp().item() * kriged.scale[component]) ** 2
         k = sill * np.exp(-0.5 * ((scaled[:, None] - scaled) ** 2).sum(axis=-1))
@@ -83,8 +83,8 @@ def test_kriging_matches_dense_algebra(kriged):
 
         mean, covariance = kriging(known, np.arange(24, 29))
         new = torch.tensor(x[24:])
-        assert kriged.score_mean(new)[:, component] == pytest.approx(mean, abs=1e-5)
-        assert kriged.score_variance(new)[:, component] == pytest.approx(
+        assert kriged.coefficient_mean(new)[:, component] == pytest.approx(mean, abs=1e-5)
+        assert kriged.coefficient_variance(new)[:, component] == pytest.approx(
             covariance.diagonal(), 1e-3
         )
         ours = kriged.predictor.covariance(torch.tensor(kriged.space.to_unit(x[24:])), new)
@@ -103,7 +103,7 @@ def test_kriging_takes_two_levels_and_is_differentiable():
     emulator = torchcal.train(study(12, 40), model={"name": "owen", "components": 4})
     new = settings(20, 2)
     assert np.median(abs(np.log(emulator.mean(new) / flow(new)))) < 0.02
-    for function in (emulator.score_mean, emulator.score_variance):
+    for function in (emulator.coefficient_mean, emulator.coefficient_variance):
         at = torch.tensor(new[:1], requires_grad=True)
         assert torch.autograd.gradcheck(function, at, eps=1e-4, atol=1e-4, rtol=1e-2)
 
@@ -131,7 +131,7 @@ def test_auto_takes_a_rough_kernel_for_a_rough_output(tmp_path):
     model = {"name": "owen", "kernel": "auto", "fit": {"restarts": 1}}
     torchcal.train(Study({"x": (0, 1)}, [Level("only", x, walk)]), model=model).save(tmp_path)
     emulator = torchcal.load(tmp_path)
-    assert emulator.settings.kernel == "matern12"
+    assert emulator.config.kernel == "matern12"
     assert emulator.leave_one_out()["log_likelihood"].idxmax("kernel").item() == "matern12"
 
 

@@ -8,8 +8,8 @@ from scipy import stats
 import torchcal
 from tests import toys
 from torchcal import Level, Study
-from torchcal.emulation.noise import NoiseField
-from torchcal.emulation.settings import ModelSettings
+from torchcal.emulation.config import ModelConfig
+from torchcal.emulation.gp.noise import NoiseField
 from torchcal.formats.presets import preset
 
 NEW = np.linspace(0, 1, 1000)[:, None]
@@ -41,7 +41,7 @@ def test_varying_noise_is_recovered_and_scores_better(constant, varying):
     flat, fitted = (torchcal.train(study, model=model) for model in (constant, varying))
     assert np.median(abs(np.log(fitted.moments(NEW)[1] / noise(NEW)))) < 0.2
     assert log_score(fitted, NEW, runs(NEW, 1)) > log_score(flat, NEW, runs(NEW, 1)) + 0.3
-    for function in (fitted.score_mean, fitted.score_variance):
+    for function in (fitted.coefficient_mean, fitted.coefficient_variance):
         at = torch.tensor([[0.37]], dtype=torch.float64, requires_grad=True)
         assert torch.autograd.gradcheck(function, at, eps=1e-5, atol=1e-4)
 
@@ -74,7 +74,7 @@ def test_constant_noise_is_not_taken_for_a_rough_signal():
 
 def test_the_noise_field_at_its_knots_is_a_draw_from_its_prior():
     knots = np.random.default_rng(0).normal(size=(6, 2))
-    field = NoiseField(torch.tensor(knots), 1, ModelSettings.check(preset("model", {})).priors)
+    field = NoiseField(torch.tensor(knots), 1, ModelConfig.check(preset("model", {})).priors)
     weights = np.random.default_rng(1).normal(size=6) / 10
     field.requires_grad_(False).weights.copy_(torch.tensor(weights))
     r = 5**0.5 * np.linalg.norm(knots[:, None] - knots, axis=-1) / 2

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchcal.emulation import streaming
-from torchcal.emulation.basis import Basis
-from torchcal.emulation.streaming import StreamedBasis
+from torchcal.emulation.basis import streaming
+from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.basis.streaming import StreamedBasis
 
 
 def streamed(matrix, components, block):

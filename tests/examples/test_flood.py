@@ -2,7 +2,7 @@ import numpy as np
 
 from torchcal.examples.flood import NOISE, flood_field, flood_study, write_flood_study
 from torchcal.formats.outputs import read
-from torchcal.formats.study import read_study
+from torchcal.formats.study.levels import read_study
 from torchcal.simulation.ensemble import simulate
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torchcal.core.errors import InputError
-from torchcal.formats.events import find_events, read_event
+from torchcal.formats.study.events import find_events, read_event
 
 
 def write(names, shape=(2, 3)):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from torchcal.core.errors import InputError, TorchcalWarning
-from torchcal.formats.hecras import is_hecras, read_hecras
-from torchcal.formats.rasterising import painted, raster_of
+from torchcal.formats.hydraulic.hecras import is_hecras, read_hecras
+from torchcal.formats.rasters.rasterising import painted, raster_of
 
 AREAS = "Geometry/2D Flow Areas"
 OUTPUT = "Results/Unsteady/Output/Output Blocks/Base Output"

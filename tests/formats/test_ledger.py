@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from torchcal.core.errors import InputError
-from torchcal.formats.ledger import Ledger, run_problem
-from torchcal.formats.lisflood import rescale_grid
+from torchcal.formats.hydraulic.lisflood import rescale_grid
 from torchcal.formats.outputs import read
+from torchcal.formats.study.ledger import Ledger, run_problem
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/run_v1"
 MASS = "Time Tstep MinTstep NumTsteps Area Vol\n{} 2 2 9 1 1\n"

@@ -12,10 +12,10 @@ from torchcal.core.observations import Extent, Marks, Measured
 from torchcal.core.resampling import locate
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Scalar, TimeAxis
-from torchcal.formats.ascii_grid import write_ascii_grid
-from torchcal.formats.geotiff import write_geotiff
-from torchcal.formats.observations import read_observations
+from torchcal.formats.observations.kinds import read_observations
 from torchcal.formats.outputs import read
+from torchcal.formats.rasters.ascii_grid import write_ascii_grid
+from torchcal.formats.rasters.geotiff import write_geotiff
 
 # The first column of cells starts on the zone's central meridian, 75 degrees west.
 GRID = Grid.north_up(2, 3, west=500_000, north=200, cell=100, crs="EPSG:32618")

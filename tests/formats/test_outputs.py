@@ -12,11 +12,11 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from torchcal.core.crs import crs_name
 from torchcal.core.errors import InputError
 from torchcal.core.supports import Grid, Mesh, Scalar, TimeAxis
-from torchcal.formats.ascii_grid import write_ascii_grid
-from torchcal.formats.geotiff import write_geotiff
-from torchcal.formats.netcdf import write_netcdf
 from torchcal.formats.outputs import read
-from torchcal.formats.stacked import read_series_rows
+from torchcal.formats.rasters.ascii_grid import write_ascii_grid
+from torchcal.formats.rasters.geotiff import write_geotiff
+from torchcal.formats.rasters.netcdf import write_netcdf
+from torchcal.formats.tables.stacked import read_series_rows
 
 HEADER = "ncols 3\nnrows 2\nxllcorner 100\nyllcorner 200\ncellsize 10\nNODATA_value -9999\n"
 ASCII = HEADER + "0 1.25 -9999\n2.5 0 4\n"

@@ -7,7 +7,7 @@ from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, Mesh, TimeAxis
 from torchcal.formats.outputs import read
-from torchcal.formats.run_outputs import collect, write_result
+from torchcal.formats.study.run_outputs import collect, write_result
 
 GRID = Grid.north_up(2, 3, west=100, north=50, cell=10, crs="EPSG:32618")
 MAP = Field(np.array([[0, 1.5, np.nan], [3, 4, 5]]), GRID, name="depth", units="m")

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchcal.core.errors import InputError
-from torchcal.formats.hydraulic import centres_and_areas
-from torchcal.formats.sfincs import is_sfincs, read_sfincs
+from torchcal.formats.hydraulic.common import centres_and_areas
+from torchcal.formats.hydraulic.sfincs import is_sfincs, read_sfincs
 
 DRY = -99999.0
 

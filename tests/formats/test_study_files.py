@@ -9,10 +9,10 @@ from torchcal.core.crs import crs_name
 from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.core.parameters import Parameter, Prior
 from torchcal.core.supports import Grid, Scalar
-from torchcal.formats.ascii_grid import write_ascii_grid
-from torchcal.formats.geotiff import write_geotiff
-from torchcal.formats.study import read_study
-from torchcal.formats.study_schema import read_study_file
+from torchcal.formats.rasters.ascii_grid import write_ascii_grid
+from torchcal.formats.rasters.geotiff import write_geotiff
+from torchcal.formats.study.levels import read_study
+from torchcal.formats.study.schema import read_study_file
 
 GRID = Grid.north_up(2, 3, west=100, north=220, cell=10)
 UTM = Grid(2, 3, GRID.transform, "EPSG:32618")
@@ -219,7 +219,7 @@ def test_netcdf_runs_are_matched_by_label_and_converted(study, tmp_path):
 
 
 def test_reading_does_not_load_torch(study):
-    code = f"import sys, torchcal.formats.study as s; s.read_study({str(study())!r})"
+    code = f"import sys, torchcal.formats.study.levels as s; s.read_study({str(study())!r})"
     subprocess.run([sys.executable, "-c", code + "; assert 'torch' not in sys.modules"], check=True)
 
 

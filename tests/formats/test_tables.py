@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchcal.core.errors import InputError
-from torchcal.formats.cells import column_dates
-from torchcal.formats.tables import read_sheet, read_table, write_table
+from torchcal.formats.tables.cells import column_dates
+from torchcal.formats.tables.sheets import read_sheet, read_table, write_table
 from torchcal.formats.text import read_bytes, read_text
 
 CLEAN = "site,n,q\nSüd,0.03,1200.5\nNord,0.045,950\nOst,0.05,1.125\n"

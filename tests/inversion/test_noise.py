@@ -7,16 +7,16 @@ from scipy.spatial.distance import cdist
 
 from torchcal.core.errors import InputError
 from torchcal.core.parameters import Parameter, ParameterSpace, Prior
+from torchcal.inversion.config import NoiseConfig
 from torchcal.inversion.noise import NODES, Noise, correlation_root
-from torchcal.inversion.settings import NoiseSettings
-from torchcal.simulation.priors import draw_settings
+from torchcal.simulation.designs.draws import draw_settings
 
 STEPS = np.arange(40.0)[:, None]
 
 
 def noise(points=STEPS, spread=1.0, **given):
     unset = dict.fromkeys(["nugget_sd", "sill_sd", "range"])
-    return Noise.at(points, NoiseSettings.check(unset | given), spread)
+    return Noise.at(points, NoiseConfig.check(unset | given), spread)
 
 
 @given(st.floats(0.5, 300), st.sampled_from([(1, 1e-8), (2, 2e-2)]))

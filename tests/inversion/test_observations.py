@@ -10,8 +10,8 @@ from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.core.fields import Field
 from torchcal.core.supports import TimeAxis
 from torchcal.examples.bump import TRUTH, bump, write_bump_example
-from torchcal.formats.saved import save_model
-from torchcal.formats.study import read_study
+from torchcal.formats.results.models import save_model
+from torchcal.formats.study.levels import read_study
 
 
 @pytest.fixture

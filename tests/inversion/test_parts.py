@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse, stats
 
-from torchcal.emulation.basis import Basis
+from torchcal.emulation.basis.components import Basis
 from torchcal.formats.presets import preset
 from torchcal.inversion import conformal
 from torchcal.inversion.alignment import View
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.lstm import LstmNetwork
 from torchcal.inversion.network import pinball
 from torchcal.inversion.optimiser import orthogonalised
-from torchcal.inversion.settings import InverseSettings
 
 
 def textbook_encoding(network, series):
@@ -34,7 +34,7 @@ def textbook_encoding(network, series):
 
 def test_the_lstm_and_its_gradient_are_those_of_the_published_equations():
     torch.manual_seed(0)
-    network = LstmNetwork(12, 2, InverseSettings.check(preset("model", "dnnq")))
+    network = LstmNetwork(12, 2, InverseConfig.check(preset("model", "dnnq")))
     network.input_weight.data.normal_(0, 0.4)  # so that gates are clipped at both ends
     series = torch.randn(7, 12, dtype=torch.float64)
     weights = [network.input_weight, network.state_weight, network.bias]
@@ -45,7 +45,7 @@ def test_the_lstm_and_its_gradient_are_those_of_the_published_equations():
 
 
 def test_runaway_feedback_in_the_lstm_stays_finite():
-    network = LstmNetwork(480, 2, InverseSettings.check(preset("model", "dnnq")))
+    network = LstmNetwork(480, 2, InverseConfig.check(preset("model", "dnnq")))
     network.state_weight.data.fill_(1.0)
     assert network(torch.ones(1, 480, dtype=torch.float64)).isfinite().all()
 

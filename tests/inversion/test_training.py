@@ -12,8 +12,8 @@ from torchcal.core.study import Level, Output, Study
 from torchcal.core.supports import Grid, Mesh
 from torchcal.formats.presets import preset
 from torchcal.inversion import emulated, fitting
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.problem import Problem
-from torchcal.inversion.settings import InverseSettings
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TINY = {"width": 8, "layers": 2, "epochs": 3, "draws": 2, "batch": 512}
@@ -84,7 +84,7 @@ def test_maps_are_inverted(kind, quantiles):
 def test_a_logged_output_has_its_noise_in_the_logarithm():
     study = ramps(20, scale=1e-6, output=Output(transform="log"))
     model = torchcal.train(study, model=TINY | {"name": "inverse", "batch": 64})
-    assert 0.1 < model.settings.noise.sill_sd[1] < 0.3
+    assert 0.1 < model.config.noise.sill_sd[1] < 0.3
     assert model.invert(1e-6 * (1 + 0.4 * np.arange(6))).slope_median[0] == pytest.approx(
         0.4, abs=0.06
     )
@@ -96,7 +96,7 @@ def test_held_out_runs_reach_the_emulator_at_no_level(monkeypatch):
     fine = ramps(12).fine.take(list(range(12)) * 2)
     coarse = Level("coarse", ramps(23).fine.design, ramps(23).fine.matrix())
     study = Study({"slope": (0, 1)}, [coarse, fine])
-    problem = Problem.of(study, InverseSettings.check(preset("model", "inverse")), seed=0)
+    problem = Problem.of(study, InverseConfig.check(preset("model", "inverse")), seed=0)
     monkeypatch.setattr(emulated, "train_emulator", lambda study, *_, **__: study)
     seen = emulated._emulator(problem, 0, "cpu", None)
     assert [len(level) for level in seen.levels] == [19, 16]

@@ -7,7 +7,7 @@ import torchcal
 from torchcal import InputError
 from torchcal.core.scores import nash_sutcliffe
 from torchcal.examples.catchment import OBSERVED, TRUTH, write_catchment_example
-from torchcal.formats.observations import read_observations
+from torchcal.formats.observations.kinds import read_observations
 from torchcal.simulation.catchment import AREA, catchment, generate_weather, soil_balance
 
 WEATHER = generate_weather(365 * 4, 0)

@@ -7,10 +7,10 @@ from scipy.stats import beta, qmc
 
 from torchcal.core.errors import InputError
 from torchcal.core.parameters import Parameter, ParameterSpace
-from torchcal.formats.study_schema import read_study_file
-from torchcal.formats.tables import read_table
-from torchcal.simulation.design_tables import append_settings
-from torchcal.simulation.designs import more_settings, nested_designs
+from torchcal.formats.study.schema import read_study_file
+from torchcal.formats.tables.sheets import read_table
+from torchcal.simulation.designs.filling import more_settings, nested_designs
+from torchcal.simulation.designs.tables import append_settings
 
 SPACE = ParameterSpace.of(
     [Parameter("n", 0.02, 0.1), Parameter("k", 1e-9, 1e-3, log=True), Parameter("z", 1e6, 1e6 + 1)]

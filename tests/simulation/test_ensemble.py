@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 from torchcal.core.errors import InputError, TorchcalWarning
-from torchcal.formats.study import read_study
-from torchcal.formats.tables import read_table
+from torchcal.formats.study.levels import read_study
+from torchcal.formats.tables.sheets import read_table
 from torchcal.simulation.ensemble import run_settings, simulate
 
 ONE = {"workers": 1}

@@ -8,13 +8,13 @@ import pytest
 
 from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.core.supports import Grid
-from torchcal.formats.ascii_grid import write_ascii_grid
 from torchcal.formats.outputs import read
-from torchcal.formats.study import read_study
-from torchcal.formats.study_schema import read_study_file
+from torchcal.formats.rasters.ascii_grid import write_ascii_grid
+from torchcal.formats.study.levels import read_study
+from torchcal.formats.study.schema import read_study_file
 from torchcal.simulation.ensemble import run_settings, simulate
 from torchcal.simulation.recipes import Values
-from torchcal.simulation.simulators import declared_simulator
+from torchcal.simulation.simulators.kinds import declared_simulator
 
 STAND_IN = [sys.executable, str(Path(__file__).with_name("lisflood_stand_in.py"))]
 PAR = "DEMfile dem.asc\nriverfile a.river\nfpfric 0.045\nsim_time 1000\ndirroot x/y\ndepthoff\n"

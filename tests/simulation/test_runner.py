@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 from torchcal.core.errors import InputError
-from torchcal.formats.study import read_study
+from torchcal.formats.study.levels import read_study
 from torchcal.simulation.ensemble import simulate
-from torchcal.simulation.runner import RunnerSettings, queue_cluster
+from torchcal.simulation.runner.cluster import RunnerConfig, queue_cluster
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
@@ -166,7 +166,7 @@ def test_slurm_jobs_are_submitted_replaced_and_cancelled(folder, tmp_path, monke
 def test_job_scripts(tmp_path, name, lines):
     pytest.importorskip("dask_jobqueue")
     job = JOB | {"queue": "long", "walltime": "04:00:00", "cores": 2}
-    with queue_cluster(RunnerSettings.of({"name": name, "job": job}), tmp_path) as cluster:
+    with queue_cluster(RunnerConfig.of({"name": name, "job": job}), tmp_path) as cluster:
         script = cluster.job_script()
     assert all(line in script for line in [*lines, "--nthreads 2"])
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from torchcal.core.parameters import ParameterSpace
-from torchcal.formats.tables import read_table
-from torchcal.simulation.designs import nested_designs
+from torchcal.formats.tables.sheets import read_table
+from torchcal.simulation.designs.filling import nested_designs
 
 # Each study's run ends only once the other's has begun.
 MODEL = """\

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 from torchcal.upskilling.memory import Memory, fading_averages
 from torchcal.upskilling.patterns import PatternSearch, significant
-from torchcal.upskilling.verdict import Z95, Verdict
+from torchcal.upskilling.wet_probability import Z95, WetProbability
 
 
 @given(st.lists(st.floats(0.01, 5), min_size=1, max_size=20), st.floats(0.1, 20))
@@ -59,7 +59,7 @@ def test_verdict_finds_where_and_when_errors_are_large():
     variance, spread = rng.uniform(0.2, 5, 4000), np.array([0.02, 0.1])
     truth = np.full((4000, 2), 3.0)
     maps = {"depth": truth + rng.normal(size=truth.shape) * spread * variance[:, None] ** 0.5}
-    result = Verdict.learn(truth, maps, variance, truth, 0.03, rng)(maps, variance)
+    result = WetProbability.learn(truth, maps, variance, truth, 0.03, rng)(maps, variance)
     np.testing.assert_allclose(result["sd"], spread * variance[:, None] ** 0.5, rtol=0.06)
     assert (abs(result["mean"] - truth) < Z95 * result["sd"]).mean() == pytest.approx(
         0.95, abs=1e-3
@@ -71,6 +71,6 @@ def test_verdict_recovers_the_probability_of_flooding():
     maps = {"extent": rng.uniform(-0.2, 1.2, (500, 40))}
     chance = expit(8 * (maps["extent"] - 0.5))
     truth = 1.0 * (rng.uniform(size=chance.shape) < chance)
-    result = Verdict.learn(truth, maps, np.ones(500), None, 0.03, rng)(maps, np.ones(500))
+    result = WetProbability.learn(truth, maps, np.ones(500), None, 0.03, rng)(maps, np.ones(500))
     np.testing.assert_allclose(result["probability"], chance, atol=0.015)
     np.testing.assert_array_equal(result["mean"], maps["extent"] > 0.5)

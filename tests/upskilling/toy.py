@@ -7,9 +7,9 @@ import xarray as xr
 from torchcal.core.fields import Field
 from torchcal.core.study import Level, Output, Study
 from torchcal.core.supports import Grid, Mesh, TimeAxis
-from torchcal.formats.ascii_grid import write_ascii_grid
-from torchcal.formats.netcdf import write_netcdf
 from torchcal.formats.presets import preset
+from torchcal.formats.rasters.ascii_grid import write_ascii_grid
+from torchcal.formats.rasters.netcdf import write_netcdf
 
 GRIDS = {
     "coarse": Grid.north_up(2, 4, west=5e5, north=4e6, cell=30, crs="EPSG:32618"),

@@ -58,7 +58,7 @@ def test_standardised_errors_have_the_mahalanobis_length(emulator):
     raw = torch.tensor(settings)
     covariance = emulator.predictor.covariance(torch.tensor(emulator.space.to_unit(settings)), raw)
     scores = emulator.basis.project(toys.depth(settings)[:, emulator.varying])
-    miss = ((scores - emulator.score_mean(raw).numpy()) / emulator.scale)[:, 1]
+    miss = ((scores - emulator.coefficient_mean(raw).numpy()) / emulator.scale)[:, 1]
     expected = miss @ np.linalg.solve(emulator.optimism * covariance[1].numpy(), miss)
     assert (errors.query("component == 2")["error"] ** 2).sum() == pytest.approx(expected)
 

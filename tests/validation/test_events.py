@@ -6,7 +6,7 @@ import pytest
 from tests.upskilling import toy
 from torchcal.core.errors import InputError
 from torchcal.formats.presets import preset
-from torchcal.formats.study import read_study
+from torchcal.formats.study.levels import read_study
 from torchcal.reporting.events import write_events_report
 from torchcal.upskilling.training import train_upskiller
 from torchcal.validation.event_scores import Course, Tally, event_scores

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from torchcal.calibration.evidence import Comparison
+from torchcal.calibration.likelihoods.readings import Comparison
 from torchcal.core.errors import listing
 from torchcal.core.parameters import ParameterSpace
 

@@ -12,29 +12,29 @@ import xarray as xr
 from torch import Tensor
 
 from torchcal.calibration import findings
-from torchcal.calibration.anchor import Anchor, Search
-from torchcal.calibration.evidence import Evidence, Readings
-from torchcal.calibration.extent import Shoreline
-from torchcal.calibration.local import LocalLikelihood
+from torchcal.calibration.config import (
+    ChainConfig,
+    DiscrepancyConfig,
+    SmcConfig,
+    sampler_config,
+)
+from torchcal.calibration.likelihoods.best_fit import BestFit, Search
+from torchcal.calibration.likelihoods.extent import Shoreline
+from torchcal.calibration.likelihoods.local import LocalLikelihood
+from torchcal.calibration.likelihoods.readings import ObservationModel, Readings
+from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
 from torchcal.calibration.model import Density, calibration_model
-from torchcal.calibration.placement import place_field, place_marks
 from torchcal.calibration.posterior import Fit, Posterior, summarise
 from torchcal.calibration.priors import ParameterPrior
-from torchcal.calibration.reduced import ReducedLikelihood
 from torchcal.calibration.samplers.chains import sample_independence, sample_metropolis, sample_nuts
 from torchcal.calibration.samplers.smc import sample_smc
-from torchcal.calibration.settings import (
-    ChainSettings,
-    DiscrepancySettings,
-    SmcSettings,
-    sampler_settings,
-)
 from torchcal.calibration.surrogate import Surrogate
 from torchcal.core.errors import InputError, TorchcalWarning, choices, warn
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Measured, Observation
+from torchcal.core.observing import place_field, place_marks
 from torchcal.emulation.emulator import Emulator
-from torchcal.simulation.priors import draw_settings
+from torchcal.simulation.designs.draws import draw_settings
 
 _log = logging.getLogger(__name__)
 
@@ -59,8 +59,8 @@ def infer(
 ) -> Posterior:
     """Calibrate, with `sampler` and `discrepancy` as in their config groups."""
     sampling, smooth = (
-        sampler_settings(sampler),
-        DiscrepancySettings.check(discrepancy, "discrepancy."),
+        sampler_config(sampler),
+        DiscrepancyConfig.check(discrepancy, "discrepancy."),
     )
     likelihood = _likelihood(likelihood, emulator, observations)
     with warnings.catch_warnings(record=True) as caught:
@@ -123,13 +123,13 @@ def _likelihood(name: str, emulator: Surrogate, observations: Sequence[Observati
         )
     if name != "auto":
         return name
-    preferred = emulator.settings.likelihood if isinstance(emulator, Emulator) else "local"
+    preferred = emulator.config.likelihood if isinstance(emulator, Emulator) else "local"
     if preferred == "reduced" and not whole:
         _log.info("The published likelihood takes one map or series, so the local one is used.")
     return preferred if whole else "local"
 
 
-def _evidence(observation: Observation, emulator: Surrogate) -> Evidence:
+def _evidence(observation: Observation, emulator: Surrogate) -> ObservationModel:
     if isinstance(observation, Extent):
         return Shoreline(observation, emulator)
     if isinstance(observation, Marks):
@@ -140,8 +140,8 @@ def _evidence(observation: Observation, emulator: Surrogate) -> Evidence:
 def _term(
     likelihood: str,
     emulator: Surrogate,
-    evidence: Sequence[Evidence],
-    discrepancy: DiscrepancySettings,
+    evidence: Sequence[ObservationModel],
+    discrepancy: DiscrepancyConfig,
     prior: ParameterPrior,
     seed: int,
 ) -> LocalLikelihood | ReducedLikelihood:
@@ -157,10 +157,10 @@ def _term(
     return LocalLikelihood(emulator, evidence, anchor, discrepancy)
 
 
-def _sample(density: Density, settings: SmcSettings | ChainSettings) -> Tensor:
-    if isinstance(settings, SmcSettings):
-        return sample_smc(density, settings)
-    return _CHAINS[settings.name](density, settings)
+def _sample(density: Density, config: SmcConfig | ChainConfig) -> Tensor:
+    if isinstance(config, SmcConfig):
+        return sample_smc(density, config)
+    return _CHAINS[config.name](density, config)
 
 
 def _dataset(columns: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
@@ -171,14 +171,14 @@ def _dataset(columns: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
 
 def _fit(
     emulator: Surrogate,
-    evidence: Sequence[Evidence],
+    evidence: Sequence[ObservationModel],
     term: LocalLikelihood | ReducedLikelihood,
     settings: Tensor,
     sites: Mapping[str, Tensor],
 ) -> Fit:
-    scores = emulator.score_mean(settings).cpu().numpy()
+    scores = emulator.coefficient_mean(settings).cpu().numpy()
     central = int(np.square(scores - scores.mean(axis=0)).sum(axis=1).argmin())
-    anchor = replace(Anchor.at(emulator, settings.roll(-central, 0)), scores=scores.mean(axis=0))
+    anchor = replace(BestFit.at(emulator, settings.roll(-central, 0)), scores=scores.mean(axis=0))
     values = emulator.to_output(emulator.latent(anchor.scores[None]))[0]
     mean = Field(values, emulator.support, name=emulator.output.name, units=emulator.output.units)
     discrepancy = None

@@ -13,11 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from torchcal.calibration.diagnostics import effective_size, r_hat
-from torchcal.calibration.evidence import Comparison
+from torchcal.calibration.likelihoods.readings import Comparison
 from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
 from torchcal.formats.atomic import result_folder
-from torchcal.formats.posterior import VERSION, read_posterior, write_posterior
+from torchcal.formats.results.posterior import VERSION, read_posterior, write_posterior
 
 
 @dataclass(frozen=True, eq=False)

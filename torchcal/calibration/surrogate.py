@@ -9,9 +9,9 @@ from torch import Tensor
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
-from torchcal.emulation.basis import Basis
+from torchcal.emulation.basis.components import Basis
 from torchcal.emulation.emulator import Emulator
-from torchcal.simulation.priors import draw_settings
+from torchcal.simulation.designs.draws import draw_settings
 
 _SPANNING_RUNS = 256
 
@@ -36,14 +36,14 @@ class DirectModel:
         self.basis = Basis.of(runs)
         self.background = self.basis.mean
         self.varying = self.columns = np.arange(support.size)
-        self.fine_scores, self.errors = self.basis.project(runs), np.zeros_like(runs)
+        self.fine_coefficients, self.errors = self.basis.project(runs), np.zeros_like(runs)
         self.error_variances = np.zeros(len(runs))
         self._mean, self._vectors = torch.tensor(self.basis.mean), torch.tensor(self.basis.vectors)
 
-    def score_mean(self, settings: Tensor) -> Tensor:
+    def coefficient_mean(self, settings: Tensor) -> Tensor:
         return (self._function(settings) - self._mean) @ self._vectors.T
 
-    def score_variance(self, settings: Tensor) -> Tensor:
+    def coefficient_variance(self, settings: Tensor) -> Tensor:
         return settings.new_zeros(len(settings), len(self.basis))
 
     def latent(self, scores: np.ndarray) -> np.ndarray:
@@ -58,4 +58,4 @@ Surrogate = Emulator | DirectModel
 
 def typical_spread(emulator: Surrogate) -> float:
     """The sd of a varying cell's latent output over the runs: the scale for default priors."""
-    return float(np.sqrt(emulator.fine_scores.var(axis=0).sum() / len(emulator.varying)))
+    return float(np.sqrt(emulator.fine_coefficients.var(axis=0).sum() / len(emulator.varying)))

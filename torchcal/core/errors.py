@@ -1,7 +1,9 @@
 """What torchcal raises and warns about."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 
 
@@ -13,9 +15,26 @@ class TorchcalWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
 
 
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
 def warn(message: str) -> None:
-    """Raise a `TorchcalWarning`."""
-    warnings.warn(message, TorchcalWarning, stacklevel=3)
+    """Raise a `TorchcalWarning`, unless warnings are being held."""
+    if (held := _held.get()) is None:
+        warnings.warn(message, TorchcalWarning, stacklevel=3)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect what `warn` is given in this thread, instead of raising it."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def choices(given: object, known: Iterable[str]) -> str:

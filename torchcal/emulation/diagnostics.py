@@ -16,7 +16,7 @@ _MOST_DESCRIBED = 4
 
 def leave_one_out(emulator: Emulator) -> xr.Dataset:
     """See `Emulator.leave_one_out`."""
-    scores = emulator.fine_scores
+    scores = emulator.fine_coefficients
     predicted, reach, freedom = _intervals(emulator)
     both, kernels = ("run", "component"), emulator.log_likelihoods
     table = np.reshape(list(kernels.values()), (len(kernels), scores.shape[1]))
@@ -31,7 +31,7 @@ def leave_one_out(emulator: Emulator) -> xr.Dataset:
             "log_likelihood": (("kernel", "component"), table),
         },
         {"component": np.arange(scores.shape[1]) + 1, "kernel": list(kernels)},
-        {"kernel": emulator.settings.kernel, "degrees_of_freedom": freedom},
+        {"kernel": emulator.config.kernel, "degrees_of_freedom": freedom},
     )
 
 
@@ -50,7 +50,7 @@ def _intervals(emulator: Emulator) -> tuple[np.ndarray, np.ndarray, int]:
     terms = len(emulator.space) + (not emulator.space.mixture)
     freedom = max(len(errors) - 1 - terms, 1)
     reach = stdtrit(freedom, 0.975) * np.sqrt(emulator.optimism * variances) * emulator.scale
-    return emulator.fine_scores - errors * emulator.scale, reach, freedom
+    return emulator.fine_coefficients - errors * emulator.scale, reach, freedom
 
 
 def likelihood_lines(emulator: Emulator) -> list[str]:
@@ -58,11 +58,11 @@ def likelihood_lines(emulator: Emulator) -> list[str]:
     few, kernels, lines = len(emulator.basis) <= _MOST_DESCRIBED, emulator.log_likelihoods, []
     for name, values in kernels.items() if few or len(kernels) > 1 else ():
         numbers = ", ".join(f"{value:.3f}" for value in (values if few else [values.sum()]))
-        chosen = " (chosen)" if len(kernels) > 1 and name == emulator.settings.kernel else ""
+        chosen = " (chosen)" if len(kernels) > 1 and name == emulator.config.kernel else ""
         lines.append(f"Log-likelihood with the {name} kernel: {numbers}{chosen}.")
     if few:
         predicted, reach, _ = _intervals(emulator)
-        inside = (abs(emulator.fine_scores - predicted) <= reach).mean(axis=0)
+        inside = (abs(emulator.fine_coefficients - predicted) <= reach).mean(axis=0)
         shares = ", ".join(f"{share:.0%}" for share in inside)
         lines.append(f"Leave-one-out coverage of the components' 95% intervals: {shares}.")
     return lines

@@ -12,23 +12,23 @@ from torchcal.core.observations import Extent, Marks, Observation
 from torchcal.core.resampling import check_comparable, locate, same_cells
 from torchcal.core.study import Level, Output, Study
 from torchcal.core.supports import Scalar
-from torchcal.formats.observations import read_observations
-from torchcal.formats.units import is_elevation
+from torchcal.core.units import is_elevation
+from torchcal.formats.observations.kinds import read_observations
 
 _NAME = "distance from the observation"
 
 
-def prepare(study: Study, settings: Mapping[str, Any]) -> Study:
+def prepare(study: Study, config: Mapping[str, Any]) -> Study:
     """The study of distances if `settings` have `distance_to`; else, or if it is one, itself.
 
     Each observed cell, time or mark is compared with the run's nearest cell. Only those that every
     level covers are counted, so that the levels' distances measure the same thing.
     """
-    if settings.get("distance_to") is None or study.output.name == _NAME:
+    if config.get("distance_to") is None or study.output.name == _NAME:
         return study
     fine = study.fine
     observation, *others = read_observations(
-        settings["distance_to"], fine.support, study.output, terrain=fine.terrain
+        config["distance_to"], fine.support, study.output, terrain=fine.terrain
     )
     if others or isinstance(observation, Extent):
         raise InputError(

@@ -17,14 +17,14 @@ from torchcal.core.errors import InputError
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
-from torchcal.emulation.basis import Basis
+from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.diagnostics import leave_one_out, likelihood_lines, run_errors
-from torchcal.emulation.gp import Design, MultiFidelityGP
-from torchcal.emulation.noise import NoiseField
-from torchcal.emulation.predictor import Predictor
-from torchcal.emulation.settings import ModelSettings
-from torchcal.emulation.uncertainty import LocalTruncation, censored_spread, optimism
-from torchcal.formats.saved import load_model, save_model
+from torchcal.emulation.errors import LocalTruncation, censored_spread, optimism
+from torchcal.emulation.gp.exact import Design, MultiFidelityGP
+from torchcal.emulation.gp.noise import NoiseField
+from torchcal.emulation.gp.predictor import Predictor
+from torchcal.formats.results.models import load_model, save_model
 
 KIND = "gp"
 VERSION = 1
@@ -57,8 +57,8 @@ class Emulator:
     log_likelihoods: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
-    def settings(self) -> ModelSettings:
-        return self.predictor.gp.settings
+    def config(self) -> ModelConfig:
+        return self.predictor.gp.config
 
     @property
     def device(self) -> torch.device:
@@ -98,7 +98,7 @@ class Emulator:
 
     def mean(self, settings: np.ndarray) -> np.ndarray:
         """The best prediction `(runs, cells)`: the latent mean, transformed back and bounded."""
-        return self.to_output(self.latent(self._numpy(self.score_mean, settings)))
+        return self.to_output(self.latent(self._numpy(self.coefficient_mean, settings)))
 
     def moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`mean`, and the root mean square of a run's departure from it, both `(runs, cells)`."""
@@ -121,8 +121,8 @@ class Emulator:
 
     def latent_moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and sd `(runs, cells)` of the latent output, from the GP and from truncation."""
-        latent = self.latent(self._numpy(self.score_mean, settings))
-        variance = self._numpy(self.score_variance, settings) @ self.basis.vectors**2
+        latent = self.latent(self._numpy(self.coefficient_mean, settings))
+        variance = self._numpy(self.coefficient_variance, settings) @ self.basis.vectors**2
         variance += self._local.variance(self._features(settings))
         sd = latent * 0
         sd[:, self.varying] = np.sqrt(variance)
@@ -137,8 +137,8 @@ class Emulator:
     def sampler(self, settings: np.ndarray, *, seed: int = 0) -> Callable[[slice], np.ndarray]:
         """`sample` as a function of the cells, for maps that are too large to draw at once."""
         random = np.random.default_rng(seed)
-        scores = self._numpy(self.score_mean, settings)
-        sd = np.sqrt(self._numpy(self.score_variance, settings))
+        scores = self._numpy(self.coefficient_mean, settings)
+        sd = np.sqrt(self._numpy(self.coefficient_variance, settings))
         scores = scores + sd * random.standard_normal(scores.shape)
         weights = self._local.weights(self._features(settings))
         amounts = np.sqrt(weights) * random.standard_normal(weights.shape)
@@ -156,12 +156,12 @@ class Emulator:
 
         return at
 
-    def score_mean(self, settings: Tensor) -> Tensor:
+    def coefficient_mean(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
         standard = self.predictor.mean(to_unit(self.space, settings), settings)
         return settings.new_tensor(self.shift) + settings.new_tensor(self.scale) * standard
 
-    def score_variance(self, settings: Tensor) -> Tensor:
+    def coefficient_variance(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
         standard = self.predictor.variance(to_unit(self.space, settings), settings)
         return settings.new_tensor(self.optimism * self.scale**2) * standard
@@ -181,7 +181,7 @@ class Emulator:
 
     @cached_property
     def optimism(self) -> float:
-        """The factor by which `score_variance` exceeds the predictor's."""
+        """The factor by which `coefficient_variance` exceeds the predictor's."""
         return optimism(self.predictor.gp, len(self.truncation))
 
     def latent(self, scores: np.ndarray) -> np.ndarray:
@@ -207,7 +207,7 @@ class Emulator:
         return self.predictor.design.raw[-len(self.truncation) :].cpu().numpy()
 
     @property
-    def fine_scores(self) -> np.ndarray:
+    def fine_coefficients(self) -> np.ndarray:
         """`(fine runs, components)`."""
         standard = self.predictor.scores[:, -len(self.truncation) :].T.cpu().numpy()
         return self.shift + self.scale * standard
@@ -237,7 +237,7 @@ class Emulator:
         runs = ", ".join(f"{n} of {name}" for n, name in zip(counts, self.levels, strict=True))
         error, units = run_errors(self).mean(), self.output.units or ""
         summary = (
-            f"Emulator '{self.settings.name}' of {self.output.name} on a "
+            f"Emulator '{self.config.name}' of {self.output.name} on a "
             f"{self.support.describe()}\nParameters: {', '.join(self.space.names)}. Runs: {runs}. "
             f"Components: {len(self.basis)}. Leave-one-out RMSE: {f'{error:.3g} {units}'.strip()}."
         )
@@ -251,7 +251,7 @@ class Emulator:
             "space": self.space.state(),
             "output": asdict(self.output),
             "support": self.support.state(),
-            "settings": self.settings.model_dump(),
+            "settings": self.config.model_dump(),
             "basis": self.basis.state(),
             "runs": {key: value.cpu().numpy() for key, value in tensors.items()},
             "gp": {key: value.cpu().numpy() for key, value in predictor.gp.state_dict().items()},
@@ -278,7 +278,7 @@ _PLAIN = (
 def _restore(state: Mapping[str, Any], device: str) -> Emulator:
     where = resolve_device(device)
     space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
-    settings = ModelSettings.check(state["settings"])
+    settings = ModelConfig.check(state["settings"])
     gp = MultiFidelityGP(settings, len(space), len(state["levels"]), len(basis), space.shares)
     values = {key: torch.tensor(value) for key, value in state["gp"].items()}
     if settings.noise == "varying":

@@ -9,13 +9,13 @@ import torch
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
+from torchcal.emulation.basis.reduction import reduce_study
+from torchcal.emulation.config import KernelName, ModelConfig
 from torchcal.emulation.distance import prepare
 from torchcal.emulation.emulator import Emulator
-from torchcal.emulation.gp import Design, MultiFidelityGP
-from torchcal.emulation.hyperparameters import fit_hyperparameters
-from torchcal.emulation.predictor import Predictor
-from torchcal.emulation.reduction import reduce_study
-from torchcal.emulation.settings import KernelName, ModelSettings
+from torchcal.emulation.fit.hyperparameters import fit_hyperparameters
+from torchcal.emulation.gp.exact import Design, MultiFidelityGP
+from torchcal.emulation.gp.predictor import Predictor
 
 MOST_RUNS = 2000
 MOST_VALUES = 500_000_000
@@ -23,11 +23,11 @@ MOST_COMPONENTS = 128
 
 
 def train_emulator(
-    study: Study, settings: Mapping[str, Any], *, seed: int = 0, device: str = "auto"
+    study: Study, config: Mapping[str, Any], *, seed: int = 0, device: str = "auto"
 ) -> Emulator:
     """Fit the emulator that `settings`, a preset of `configs/model/`, describes."""
-    model, where = ModelSettings.check(settings, "model."), resolve_device(device)
-    study = prepare(study, settings)
+    model, where = ModelConfig.check(config, "model."), resolve_device(device)
+    study = prepare(study, config)
     _check_size(study, model)
     reduction = reduce_study(study, model)
     inputs = [study.inputs(level) for level in study.levels]
@@ -78,7 +78,7 @@ def train_emulator(
 
 
 def _unfitted(
-    model: ModelSettings, study: Study, design: Design, scales: list[np.ndarray]
+    model: ModelConfig, study: Study, design: Design, scales: list[np.ndarray]
 ) -> MultiFidelityGP:
     space, levels = study.space, len(study.levels)
     gp = MultiFidelityGP(model, len(space), levels, len(scales[0]), space.shares)
@@ -95,7 +95,7 @@ def _distinct(settings: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return np.sort(np.unique(np.hstack([settings, rounded]), axis=0, return_index=True)[1])
 
 
-def _check_size(study: Study, model: ModelSettings) -> None:
+def _check_size(study: Study, model: ModelConfig) -> None:
     if not len(study.space):
         raise InputError(
             f"{study.source} has no parameters to emulate. Add them, or use model=lsg to upskill "

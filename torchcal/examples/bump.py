@@ -12,9 +12,9 @@ from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Level, Study
 from torchcal.core.supports import TimeAxis
 from torchcal.formats.atomic import result_folder
-from torchcal.formats.tables import write_table
+from torchcal.formats.tables.sheets import write_table
 from torchcal.inversion.noise import correlation_root
-from torchcal.simulation.designs import nested_designs
+from torchcal.simulation.designs.filling import nested_designs
 
 POSITIONS = np.linspace(-2, 2, 480)
 TIMES = TimeAxis(np.arange(1, len(POSITIONS) + 1))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchcal.formats.atomic import atomic_file
-from torchcal.formats.tables import write_table
+from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import FilePath
 
 TRUTH = {
@@ -42,7 +42,7 @@ levels:
 def write_catchment_example(folder: FilePath, seed: int = 0) -> Path:
     """Design and simulate the study, write `OBSERVED` from `TRUTH`, and return the study file."""
     from torchcal.simulation.catchment import catchment
-    from torchcal.simulation.design_tables import design
+    from torchcal.simulation.designs.tables import design
     from torchcal.simulation.ensemble import simulate
 
     study = Path(folder) / "study.yaml"

@@ -10,9 +10,9 @@ import xarray as xr
 
 from torchcal.core.progress import task
 from torchcal.formats.atomic import result_folder
-from torchcal.formats.geotiff import write_geotiff
-from torchcal.formats.netcdf import write_netcdf
-from torchcal.formats.tables import write_table
+from torchcal.formats.rasters.geotiff import write_geotiff
+from torchcal.formats.rasters.netcdf import write_netcdf
+from torchcal.formats.tables.sheets import write_table
 from torchcal.simulation.valley import flood, valley
 
 UNSEEN_COARSE, UNSEEN_FINE = "coarse/unseen.nc", "fine/unseen.nc"

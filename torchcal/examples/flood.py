@@ -17,7 +17,7 @@ from torchcal.core.progress import task
 from torchcal.core.study import Level, Output, Study
 from torchcal.formats.atomic import atomic_file
 from torchcal.formats.text import FilePath
-from torchcal.simulation.designs import nested_designs
+from torchcal.simulation.designs.filling import nested_designs
 from torchcal.simulation.valley import flood, valley
 
 CELL_SIZES = {"coarse": 75.0, "fine": 25.0}
@@ -114,8 +114,8 @@ def write_flood_study(
     folder: FilePath, parameters: int = 2, *, fine: int = 30, coarse: int = 120, seed: int = 0
 ) -> FloodExample:
     """Design and simulate the study in an ordinary folder, with a noisy map to calibrate on."""
-    from torchcal.formats.geotiff import write_geotiff
-    from torchcal.simulation.design_tables import design
+    from torchcal.formats.rasters.geotiff import write_geotiff
+    from torchcal.simulation.designs.tables import design
     from torchcal.simulation.ensemble import failures, simulate
 
     folder, space = Path(folder), flood_space(parameters)

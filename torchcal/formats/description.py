@@ -13,18 +13,18 @@ from torchcal.core.observations import Marks
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid
-from torchcal.formats.geojson import read_points
-from torchcal.formats.marks import has_positions, read_marks
-from torchcal.formats.observation_keys import ObservationKeys, Reading
-from torchcal.formats.observations import is_wet_dry
+from torchcal.core.units import converted, si_unit
+from torchcal.formats.observations.keys import ObservationKeys, Reading
+from torchcal.formats.observations.kinds import is_wet_dry
+from torchcal.formats.observations.marks import has_positions, read_marks
 from torchcal.formats.outputs import file_kind, is_glob, matching_files, read, read_as_stored
-from torchcal.formats.series import read_series, time_columns
-from torchcal.formats.stacked import read_stack
-from torchcal.formats.study import read_study
-from torchcal.formats.study_schema import read_study_file
-from torchcal.formats.tables import Sheet, read_sheet, typed
+from torchcal.formats.study.levels import read_study
+from torchcal.formats.study.schema import read_study_file
+from torchcal.formats.tables.series import read_series, time_columns
+from torchcal.formats.tables.sheets import Sheet, read_sheet, typed
+from torchcal.formats.tables.stacked import read_stack
 from torchcal.formats.text import FilePath, marked_encoding, read_head
-from torchcal.formats.units import converted, si_unit
+from torchcal.formats.vectors.geojson import read_points
 
 Facts = list[tuple[str, str]]
 _MOST_COLUMNS = 30

@@ -10,12 +10,12 @@ import numpy as np
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis, support_for
-from torchcal.formats import ascii_grid
-from torchcal.formats.arrays import read_array, zip_members
-from torchcal.formats.series import read_series
-from torchcal.formats.tables import read_sheet
+from torchcal.core.units import converted, si_unit
+from torchcal.formats.rasters import ascii_grid
+from torchcal.formats.rasters.arrays import read_array, zip_members
+from torchcal.formats.tables.series import read_series
+from torchcal.formats.tables.sheets import read_sheet
 from torchcal.formats.text import TIFF_MARKS, FilePath, check_size, is_gzip, read_head
-from torchcal.formats.units import converted, si_unit
 
 _SIDECARS = (".prj", ".aux.xml", ".tfw", ".ovr")
 
@@ -40,22 +40,22 @@ def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = 
     if kind == "LISFLOOD-FP binary":
         return ascii_grid.read_binary_grid(path, gaps=gaps)
     if kind == "GeoTIFF":
-        from torchcal.formats.geotiff import read_geotiff
+        from torchcal.formats.rasters.geotiff import read_geotiff
 
         return read_geotiff(path, variable, gaps=gaps)
     if kind == "HEC-RAS":
-        from torchcal.formats.hecras import read_hecras
+        from torchcal.formats.hydraulic.hecras import read_hecras
 
         if variable is not None and variable.casefold() != "depth":
             raise InputError(f"Only depth is read from {path}. Remove the key 'variable'.")
         return read_hecras(Path(path))
     if kind == "SFINCS" and (variable or "depth").casefold() == "depth":
-        from torchcal.formats.sfincs import read_sfincs
+        from torchcal.formats.hydraulic.sfincs import read_sfincs
 
         return read_sfincs(Path(path))
     if kind in ("NetCDF", "SFINCS"):
-        from torchcal.formats.labelled import labelled_field
-        from torchcal.formats.netcdf import read_variable
+        from torchcal.formats.rasters.labelled import labelled_field
+        from torchcal.formats.rasters.netcdf import read_variable
 
         return _finite(labelled_field(read_variable(path, variable), str(path)))
     if kind == "NumPy":
@@ -71,8 +71,8 @@ def file_kind(path: FilePath) -> str:
     if head.startswith(TIFF_MARKS):
         return "GeoTIFF"
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        from torchcal.formats.hecras import is_hecras
-        from torchcal.formats.sfincs import is_sfincs
+        from torchcal.formats.hydraulic.hecras import is_hecras
+        from torchcal.formats.hydraulic.sfincs import is_sfincs
 
         if is_gzip(path):
             return "NetCDF"

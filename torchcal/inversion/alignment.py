@@ -6,7 +6,7 @@ from scipy import sparse
 from torchcal.core.crs import reproject
 from torchcal.core.resampling import weights
 from torchcal.core.supports import Support, TimeAxis
-from torchcal.emulation.basis import Basis
+from torchcal.emulation.basis.components import Basis
 from torchcal.inversion.problem import Cases
 
 

@@ -13,14 +13,14 @@ from torch import Tensor
 from torchcal.core.errors import warn
 from torchcal.core.study import Study
 from torchcal.formats.atomic import atomic_file
-from torchcal.inversion.settings import InverseSettings
+from torchcal.inversion.config import InverseConfig
 
 VERSION = 1
 
 
-def folder_for(root: Path, study: Study, settings: InverseSettings, seed: int) -> Path:
+def folder_for(root: Path, study: Study, config: InverseConfig, seed: int) -> Path:
     """A folder named by everything that training depends on, so that no other run reuses it."""
-    plain = [VERSION, seed, settings.model_dump(), study.space.state(), repr(study.output)]
+    plain = [VERSION, seed, config.model_dump(), study.space.state(), repr(study.output)]
     digest = hashlib.sha256(json.dumps(plain, default=float).encode())
     for level in study.levels:
         digest.update(f"{level.name} {level.support.describe()}".encode())

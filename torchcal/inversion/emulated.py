@@ -12,7 +12,7 @@ from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.presets import preset
 from torchcal.inversion.problem import Problem
-from torchcal.simulation.priors import draw_settings
+from torchcal.simulation.designs.draws import draw_settings
 
 _NEIGHBOURS = 6
 
@@ -54,7 +54,7 @@ class EmulatedRuns:
         settings = torch.tensor(emulator.space.from_unit(unit), device=emulator.device)
         mean, variance = (
             moment(settings).cpu().numpy()[:, None]
-            for moment in (emulator.score_mean, emulator.score_variance)
+            for moment in (emulator.coefficient_mean, emulator.coefficient_variance)
         )
         count = min(_NEIGHBOURS, len(self.errors))
         nearby = KDTree(emulator.space.to_unit(emulator.fine_settings)).query(unit, count)[1]

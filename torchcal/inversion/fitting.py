@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from torchcal.core import progress
 from torchcal.core.errors import InputError
-from torchcal.emulation.fitting import trainer
+from torchcal.emulation.fit.trainer import trainer
 from torchcal.inversion.checkpoints import read_checkpoint, write_checkpoint
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.network import block_size
 from torchcal.inversion.optimiser import OrthogonalAdam
-from torchcal.inversion.settings import InverseSettings
 
 _log = logging.getLogger(__name__)
 _WARM_UP = 50
@@ -50,7 +50,7 @@ class Stage:
 def fit(
     network: nn.Module,
     stage: Stage,
-    settings: InverseSettings,
+    config: InverseConfig,
     *,
     seed: int,
     device: torch.device,
@@ -58,11 +58,11 @@ def fit(
 ) -> int:
     """Train, or resume from the checkpoint in `folder`, and return the number of epochs."""
     checkpoint = folder and folder / f"{stage.name}.safetensors"
-    with progress.task(f"Training the {stage.name}", settings.epochs) as advance:
-        module = _Training(network.to(device), stage, settings, seed, checkpoint, advance)
+    with progress.task(f"Training the {stage.name}", config.epochs) as advance:
+        module = _Training(network.to(device), stage, config, seed, checkpoint, advance)
         if not module.finished:
-            options = {"max_epochs": settings.epochs - module.epoch, "gradient_clip_val": 1.0}
-            with trainer(device, precision="32-true", **options) as fitter:
+            options = {"max_epochs": config.epochs - module.epoch, "gradient_clip_val": 1.0}
+            with trainer(device, None, precision="32-true", **options) as fitter:
                 fitter.fit(module.train(), train_dataloaders=_Batches(module))
     if not math.isfinite(module.best_loss):
         raise InputError("The training diverged. Lower model.learning_rate.")
@@ -76,13 +76,13 @@ class _Training(lightning.LightningModule):
         self,
         network: nn.Module,
         stage: Stage,
-        settings: InverseSettings,
+        config: InverseConfig,
         seed: int,
         checkpoint: Path | None,
         advance: progress.Advance,
     ) -> None:
         super().__init__()
-        self.network, self.stage, self.settings, self.seed = network, stage, settings, seed
+        self.network, self.stage, self.config, self.seed = network, stage, config, seed
         self._checkpoint, self._advance = checkpoint, advance
         weights = dict(stage.trained.named_parameters())
         groups: list[dict[str, Any]] = [
@@ -93,7 +93,7 @@ class _Training(lightning.LightningModule):
             {"params": [w for n, w in weights.items() if "weight" not in n]},
         ]
         kind = OrthogonalAdam if stage.orthogonal else torch.optim.Adam
-        self._optimiser = kind(groups, settings.learning_rate, fused=True)
+        self._optimiser = kind(groups, config.learning_rate, fused=True)
         self.epoch, self.best_epoch, self.best_loss = 0, 0, math.inf
         self.best: dict[str, Tensor] = {}
         saved = read_checkpoint(checkpoint) if checkpoint else None
@@ -105,7 +105,7 @@ class _Training(lightning.LightningModule):
     @property
     def finished(self) -> bool:
         stale = self.epoch - self.best_epoch >= (self.stage.patience or math.inf)
-        return stale or self.epoch >= self.settings.epochs
+        return stale or self.epoch >= self.config.epochs
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self._optimiser
@@ -113,9 +113,9 @@ class _Training(lightning.LightningModule):
     def training_step(self, batch: tuple[Tensor, Tensor, int, int]) -> Tensor:
         inputs, answers, index, batches = batch
         step = self.epoch * batches + index
-        left = 1 if self.stage.patience else 1 - step / (self.settings.epochs * batches)
+        left = 1 if self.stage.patience else 1 - step / (self.config.epochs * batches)
         for group in self._optimiser.param_groups:
-            group["lr"] = self.settings.learning_rate * min((step + 1) / _WARM_UP, left)
+            group["lr"] = self.config.learning_rate * min((step + 1) / _WARM_UP, left)
         return self.stage.loss(inputs, answers)
 
     def on_after_backward(self) -> None:
@@ -180,7 +180,7 @@ class _Batches:
         torch.manual_seed(int(random.integers(2**32)))
         inputs, answers = training.stage.examples(random)
         order = random.permutation(len(inputs))
-        batches = np.array_split(order, math.ceil(len(order) / training.settings.batch))
+        batches = np.array_split(order, math.ceil(len(order) / training.config.batch))
         for index, rows in enumerate(batches):
             yield (
                 torch.tensor(inputs[rows]),

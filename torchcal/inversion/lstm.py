@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcal.inversion.settings import InverseSettings
+from torchcal.inversion.config import InverseConfig
 
 # Far above any ordinary value. Without it, feedback through the ReLU can overflow a long series.
 _LARGEST_CANDIDATE = 100
@@ -68,10 +68,10 @@ class LstmNetwork(nn.Module):
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, steps: int, parameters: int, settings: InverseSettings) -> None:
+    def __init__(self, steps: int, parameters: int, config: InverseConfig) -> None:
         super().__init__()
-        assert settings.lstm is not None
-        self.lags, units, width = settings.lstm.lags, settings.lstm.units, settings.width
+        assert config.lstm is not None
+        self.lags, units, width = config.lstm.lags, config.lstm.units, config.width
         self.register_buffer("centre", torch.zeros((), dtype=torch.float64))
         self.register_buffer("spread", torch.ones((), dtype=torch.float64))
         # Gates start half open and nearly constant, so that the cells start bounded.
@@ -80,9 +80,9 @@ class LstmNetwork(nn.Module):
         self.state_weight = nn.Parameter(scale * torch.randn(2, 4 * units, units) / units**0.5)
         self.bias = nn.Parameter(torch.full((2, 4 * units, 1), 0.5))
         self.first = nn.Linear(steps * units, width)
-        layers: list[nn.Module] = [nn.ReLU(), nn.Dropout(settings.lstm.dropout)]
-        for _ in range(settings.layers - 1):
-            layers += [nn.Linear(width, width), nn.ReLU(), nn.Dropout(settings.lstm.dropout)]
+        layers: list[nn.Module] = [nn.ReLU(), nn.Dropout(config.lstm.dropout)]
+        for _ in range(config.layers - 1):
+            layers += [nn.Linear(width, width), nn.ReLU(), nn.Dropout(config.lstm.dropout)]
         self.dense = nn.Sequential(*layers)
         self.mean = nn.Linear(width, parameters)
         self.quantiles = nn.Linear(width, 3 * parameters)

@@ -17,16 +17,16 @@ from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Support, TimeAxis
-from torchcal.emulation.basis import Basis
-from torchcal.formats.saved import load_model, save_model
+from torchcal.emulation.basis.components import Basis
+from torchcal.formats.results.models import load_model, save_model
 from torchcal.inversion import conformal
 from torchcal.inversion.alignment import View, interpolation
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.lstm import LstmNetwork
 from torchcal.inversion.network import ScoreNetwork, quantiles_of
 from torchcal.inversion.novelty import is_unusual
+from torchcal.inversion.observations import Observed, read_observed
 from torchcal.inversion.problem import Cases, latent
-from torchcal.inversion.reading import Observed, read_observed
-from torchcal.inversion.settings import InverseSettings
 
 KIND = "inverse"
 VERSION = 1
@@ -70,7 +70,7 @@ class InverseModel:
     output: Output
     support: Support
     terrain: np.ndarray | None = field(repr=False)
-    settings: InverseSettings
+    config: InverseConfig
     cells: np.ndarray = field(repr=False)
     basis: Basis = field(repr=False)
     network: nn.Module = field(repr=False)
@@ -112,11 +112,9 @@ class InverseModel:
             quantiles[rows], unusual[rows], widening[rows] = answers
         _warn(observed, unusual, widening, self.support)
 
-        settings = self.space.from_unit(quantiles.transpose(0, 2, 1)).transpose(0, 2, 1)
+        config = self.space.from_unit(quantiles.transpose(0, 2, 1)).transpose(0, 2, 1)
         names = [f"{name}_{column}" for name in self.space.names for column in _COLUMNS]
-        return pd.DataFrame(settings.reshape(len(values), -1), columns=names).assign(
-            unusual=unusual
-        )
+        return pd.DataFrame(config.reshape(len(values), -1), columns=names).assign(unusual=unusual)
 
     def _check_overlap(self, observed: Observed, counts: np.ndarray, patterns: int) -> None:
         least = min(LEAST_POINTS, len(self.cells))
@@ -144,27 +142,25 @@ class InverseModel:
         scores, left = view.scores(values)
         if view.complete:
             known, widening = self.reference.scores, np.ones(len(self.space))
-            quantiles = quantiles_of(
-                self.network, values @ matrix if self.settings.lstm else scores
-            )
+            quantiles = quantiles_of(self.network, values @ matrix if self.config.lstm else scores)
         else:
             known = view.degrade(self.reference)
             widening = (self._needed(known) / self._needed_without_gaps).clip(1)
             quantiles = self._from_scores(scores)
         unusual = is_unusual(scores, left, known, self.basis.variances, self.rest_limit)
         intervals = conformal.stretched(
-            quantiles, self.stretch * widening, snap=not self.settings.lstm
+            quantiles, self.stretch * widening, snap=not self.config.lstm
         )
         return intervals, unusual, np.nan if view.complete else widening.max()
 
     def _from_scores(self, scores: np.ndarray) -> np.ndarray:
-        inputs = self.basis.reconstruct(scores) if self.settings.lstm else scores
+        inputs = self.basis.reconstruct(scores) if self.config.lstm else scores
         return quantiles_of(self.network, inputs)
 
     def _needed(self, scores: np.ndarray) -> np.ndarray:
         """The stretch `(parameters,)` that covers the reference cases, given their scores."""
         quantiles = self._from_scores(scores)
-        needs = conformal.needed(quantiles, self.reference.unit, snap=not self.settings.lstm)
+        needs = conformal.needed(quantiles, self.reference.unit, snap=not self.config.lstm)
         return np.quantile(needs, conformal.LEVEL, axis=0).clip(1e-6)
 
     @cached_property
@@ -172,12 +168,12 @@ class InverseModel:
         return self._needed(self.reference.scores)
 
     def describe(self) -> str:
-        checked, noise = self.validation, self.settings.noise.model_dump()
+        checked, noise = self.validation, self.config.noise.model_dump()
         nugget, sill, reach = (f"{low:.3g} to {high:.3g}" for low, high in noise.values())
         units = " in the logarithm" if self.output.transform else f" {self.output.units or ''}"
         steps = "steps" if isinstance(self.support, TimeAxis) else "cells"
         lines = [
-            f"Inverse model '{self.settings.name}' of {self.output.name} on a "
+            f"Inverse model '{self.config.name}' of {self.output.name} on a "
             f"{self.support.describe()}",
             f"Noise: nugget sd {nugget}, sill sd {sill}{units.rstrip()}; range {reach} {steps}.",
             f"Trained for {checked.epochs} epochs from {checked.training_runs} runs. On "
@@ -194,7 +190,7 @@ class InverseModel:
         """Write the folder that `torchcal.load` and `emulator=` take."""
         state = {
             **{key: getattr(self, key).state() for key in ("space", "support", "basis")},
-            "settings": self.settings.model_dump(),
+            "settings": self.config.model_dump(),
             "output": asdict(self.output),
             "weights": {
                 key: value.cpu().numpy() for key, value in self.network.state_dict().items()
@@ -214,18 +210,18 @@ _PLAIN = ("terrain", "cells", "stretch", "rest_limit")
 
 def _restore(state: Mapping[str, Any], device: str) -> InverseModel:
     space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
-    settings = InverseSettings.check(state["settings"])
+    config = InverseConfig.check(state["settings"])
     network: nn.Module = (
-        LstmNetwork(len(state["cells"]), len(space), settings)
-        if settings.lstm
-        else ScoreNetwork(len(basis), len(space), settings)
+        LstmNetwork(len(state["cells"]), len(space), config)
+        if config.lstm
+        else ScoreNetwork(len(basis), len(space), config)
     )
     network.load_state_dict({key: torch.tensor(value) for key, value in state["weights"].items()})
     return InverseModel(
         space=space,
         output=Output(**state["output"]),
         support=Support.from_state(state["support"]),
-        settings=settings,
+        config=config,
         basis=basis,
         network=network.to(resolve_device(device)).eval(),
         reference=Cases(**state["reference"]),

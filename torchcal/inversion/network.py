@@ -7,9 +7,9 @@ import scipy.linalg
 import torch
 from torch import Tensor, nn
 
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.conformal import QUANTILES
 from torchcal.inversion.noise import NODES, Noise
-from torchcal.inversion.settings import InverseSettings
 
 _LEADING = 32
 _FILTERS = 10
@@ -85,12 +85,12 @@ class _Gated(nn.Module):
 class ScoreNetwork(nn.Module):
     """Quantiles `(cases, parameters, 3)` that never cross."""
 
-    def __init__(self, components: int, parameters: int, settings: InverseSettings) -> None:
+    def __init__(self, components: int, parameters: int, config: InverseConfig) -> None:
         super().__init__()
         self.encoder = Encoder(components)
-        self.first = nn.Linear(self.encoder.size, settings.width)
-        self.body = nn.Sequential(*(_Gated(settings.width) for _ in range(settings.layers)))
-        self.head = nn.Linear(settings.width, 3 * parameters)
+        self.first = nn.Linear(self.encoder.size, config.width)
+        self.body = nn.Sequential(*(_Gated(config.width) for _ in range(config.layers)))
+        self.head = nn.Linear(config.width, 3 * parameters)
         self.head.weight.data *= 0.1
 
     def forward(self, scores: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from torchcal.core import progress
 from torchcal.core.errors import InputError
-from torchcal.inversion.settings import Bounds, NoiseSettings
+from torchcal.inversion.config import Bounds, NoiseConfig
 
 # Ranges are rounded to this many, evenly spaced in their logarithm.
 NODES = 32
@@ -34,10 +34,10 @@ class Noise:
     root: Callable[[int], Any]
 
     @classmethod
-    def at(cls, points: np.ndarray, settings: NoiseSettings, spread: float) -> "Noise":
+    def at(cls, points: np.ndarray, config: NoiseConfig, spread: float) -> "Noise":
         """Noise at `points (cells, axes)`, in steps, for runs whose typical sd is `spread`."""
         length = max(float(np.ptp(points, axis=0).max()), 1.0)
-        low, high = settings.range or (0.02 * length, 0.6 * length)
+        low, high = config.range or (0.02 * length, 0.6 * length)
         density, reach = _LATTICES[points.shape[1]]
         if np.prod(np.ptp(points, axis=0) * density / low + 2 * reach + 2) > MOST_KNOTS:
             least = length * density / (MOST_KNOTS ** (1 / points.shape[1]) - 2 * reach - 2)
@@ -47,8 +47,8 @@ class Noise:
             )
         ranges = np.geomspace(low, high, 2 * NODES + 1)[1::2]
         noise = cls(
-            settings.nugget_sd or (0.001 * spread, 0.1 * spread),
-            settings.sill_sd or (0.01 * spread, 0.5 * spread),
+            config.nugget_sd or (0.001 * spread, 0.1 * spread),
+            config.sill_sd or (0.01 * spread, 0.5 * spread),
             (low, high),
             len(points),
             lambda node: correlation_root(points, ranges[node]),
@@ -57,8 +57,8 @@ class Noise:
             raise InputError("model.noise has neither a nugget nor a sill. Raise one above zero.")
         return noise
 
-    def settings(self) -> NoiseSettings:
-        return NoiseSettings(nugget_sd=self.nugget_sd, sill_sd=self.sill_sd, range=self.range)
+    def config(self) -> NoiseConfig:
+        return NoiseConfig(nugget_sd=self.nugget_sd, sill_sd=self.sill_sd, range=self.range)
 
     def levels(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, ...]:
         """Nugget sd, sill sd and range node, from a Latin hypercube of variances and ranges."""

@@ -9,9 +9,9 @@ from scipy.stats import rankdata
 from torchcal.core.errors import InputError
 from torchcal.core.study import Output, Study
 from torchcal.core.supports import Scalar, TimeAxis
-from torchcal.emulation.basis import Basis
+from torchcal.emulation.basis.components import Basis
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.noise import NODES, Noise
-from torchcal.inversion.settings import InverseSettings
 
 MOST_CELLS = 300_000
 MOST_VALUES = 200_000_000
@@ -54,11 +54,11 @@ class Problem:
     score_noise: Noise
 
     @classmethod
-    def of(cls, study: Study, settings: InverseSettings, seed: int) -> "Problem":
-        _check(study, settings)
+    def of(cls, study: Study, config: InverseConfig, seed: int) -> "Problem":
+        _check(study, config)
         support, unit = study.fine.support, study.space.to_unit(study.inputs(study.fine))
         random = np.random.default_rng(seed)
-        held = _held_out(study, unit, settings, random)
+        held = _held_out(study, unit, config, random)
         runs = latent(study.fine.matrix(), study.output, f"A run of {study.source}")
         varies = np.ptp(runs[~held], axis=0) > 0
         if not varies.any():
@@ -75,7 +75,7 @@ class Problem:
             )
         runs = runs[:, cells]
         spread = float(np.sqrt(runs[~held].var(axis=0).mean()))
-        noise = Noise.at(support.points[cells] / support.spacing, settings.noise, spread)
+        noise = Noise.at(support.points[cells] / support.spacing, config.noise, spread)
         return cls(study, cells, unit, runs, held, *_basis(runs[~held], noise, random))
 
     def contaminate(
@@ -113,7 +113,7 @@ def latent(values: np.ndarray, output: Output, source: str) -> np.ndarray:
     return np.log(values)
 
 
-def _check(study: Study, settings: InverseSettings) -> None:
+def _check(study: Study, config: InverseConfig) -> None:
     if not len(study.space):
         raise InputError(f"{study.source} has no parameters to estimate. Add them.")
     support = study.fine.support
@@ -122,15 +122,15 @@ def _check(study: Study, settings: InverseSettings) -> None:
             f"The output of {study.source} is one number, but an inverse network needs a series "
             "or a map. Use model=default, then 'torchcal calibrate'."
         )
-    if settings.lstm and not isinstance(support, TimeAxis):
+    if config.lstm and not isinstance(support, TimeAxis):
         raise InputError(
-            f"model={settings.name} reads series only, but the output of {study.source} is a "
+            f"model={config.name} reads series only, but the output of {study.source} is a "
             f"{support.describe()}. Use model=inverse."
         )
-    copies = len(study.fine) * support.size * settings.draws
-    if settings.lstm and (support.size > MOST_LSTM_STEPS or copies > MOST_VALUES):
+    copies = len(study.fine) * support.size * config.draws
+    if config.lstm and (support.size > MOST_LSTM_STEPS or copies > MOST_VALUES):
         raise InputError(
-            f"model={settings.name} takes at most {MOST_LSTM_STEPS:,} steps, and {MOST_VALUES:,} "
+            f"model={config.name} takes at most {MOST_LSTM_STEPS:,} steps, and {MOST_VALUES:,} "
             f"values in all noisy copies; {study.source} has {support.size:,} and {copies:,}. Use "
             "model=inverse, or lower model.draws."
         )
@@ -142,7 +142,7 @@ def _check(study: Study, settings: InverseSettings) -> None:
 
 
 def _held_out(
-    study: Study, unit: np.ndarray, settings: InverseSettings, random: np.random.Generator
+    study: Study, unit: np.ndarray, config: InverseConfig, random: np.random.Generator
 ) -> np.ndarray:
     """Which runs are held out. Repeats of a setting stay together.
 
@@ -150,7 +150,7 @@ def _held_out(
     judge it, and one such run would widen every interval.
     """
     distinct, setting = np.unique(unit.round(6), axis=0, return_inverse=True)
-    count = max(round(settings.holdout * len(distinct)), LEAST_HELD_OUT)
+    count = max(round(config.holdout * len(distinct)), LEAST_HELD_OUT)
     needed = len(study.space) + 2
     if len(distinct) - count < needed:
         raise InputError(
@@ -158,7 +158,7 @@ def _held_out(
             f"{needed} are needed to train and {count} to hold out. Add runs; 50 is a good start."
         )
     order = random.permutation(len(distinct))
-    if not settings.lstm:
+    if not config.lstm:
         ranks = rankdata(distinct, axis=0)
         depth = np.minimum(ranks, len(distinct) + 1 - ranks).min(axis=1)
         order = order[~np.isin(order, np.argsort(depth, kind="stable")[: len(distinct) // 3])]

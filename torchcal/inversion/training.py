@@ -15,13 +15,13 @@ from torchcal.core.errors import listing, warn
 from torchcal.core.study import Study
 from torchcal.inversion import conformal
 from torchcal.inversion.checkpoints import folder_for
+from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.emulated import EmulatedRuns
 from torchcal.inversion.fitting import Examples, Stage, fit
 from torchcal.inversion.lstm import LstmNetwork
 from torchcal.inversion.model import InverseModel, Validation
 from torchcal.inversion.network import ScoreNetwork, evaluate, pinball, quantiles_of
 from torchcal.inversion.problem import Cases, Problem
-from torchcal.inversion.settings import InverseSettings
 
 _SETTINGS_PER_EPOCH = 1024
 _HELD_OUT_CASES = 8192
@@ -42,7 +42,7 @@ class _Fitted:
 
 def train_inverse(
     study: Study,
-    settings: Mapping[str, Any],
+    config: Mapping[str, Any],
     *,
     seed: int = 0,
     device: str = "auto",
@@ -52,10 +52,10 @@ def train_inverse(
 
     With `checkpoints`, every epoch is saved under that folder, and the same call resumes.
     """
-    model, where = InverseSettings.check(settings, "model."), resolve_device(device)
+    model, where = InverseConfig.check(config, "model."), resolve_device(device)
     problem = Problem.of(study, model, seed)
     folder = checkpoints and folder_for(Path(checkpoints), study, model, seed)
-    run = partial(fit, settings=model, seed=seed, device=where, folder=folder)
+    run = partial(fit, config=model, seed=seed, device=where, folder=folder)
     random = np.random.default_rng([seed, 2])
     if model.lstm:
         recipe = partial(_published, problem, model)
@@ -72,7 +72,7 @@ def train_inverse(
         output=study.output,
         support=study.fine.support,
         terrain=study.fine.terrain,
-        settings=model.model_copy(update={"noise": problem.noise.settings()}),
+        config=model.model_copy(update={"noise": problem.noise.config()}),
         cells=problem.cells,
         basis=problem.basis,
         network=fitted.network,
@@ -85,7 +85,7 @@ def train_inverse(
 
 def _default(
     problem: Problem,
-    settings: InverseSettings,
+    config: InverseConfig,
     emulated: EmulatedRuns,
     run: Callable[[nn.Module, Stage], int],
     random: np.random.Generator,
@@ -96,7 +96,7 @@ def _default(
     held = unit.repeat(draws, axis=0), scores.repeat(draws, axis=0)
 
     def examples(random: np.random.Generator) -> Examples:
-        runs = emulated.fresh(_SETTINGS_PER_EPOCH, settings.draws, random)
+        runs = emulated.fresh(_SETTINGS_PER_EPOCH, config.draws, random)
         cases = problem.contaminate(*runs, random)
         return cases.scores, cases.unit
 
@@ -105,7 +105,7 @@ def _default(
 
     clean = emulated.fresh(4 * _SETTINGS_PER_EPOCH, 4, random)
     many = problem.contaminate(*clean, random)
-    network = ScoreNetwork(len(problem.basis), unit.shape[1], settings)
+    network = ScoreNetwork(len(problem.basis), unit.shape[1], config)
     error = emulated.errors.T @ emulated.errors / len(emulated.errors)
     network.encoder.adapt(clean[1], many.scores, error, problem.score_noise)
     validation = problem.contaminate(held[0][::4], held[1][::4], random)
@@ -132,18 +132,18 @@ def _default(
 
 def _published(
     problem: Problem,
-    settings: InverseSettings,
+    config: InverseConfig,
     run: Callable[[nn.Module, Stage], int],
     random: np.random.Generator,
 ) -> _Fitted:
     """DNN-Q: fit the mean to fixed noisy copies of the runs, then quantiles on the last layer."""
-    assert settings.lstm is not None
-    patience, steps = settings.lstm.patience, len(problem.cells)
+    assert config.lstm is not None
+    patience, steps = config.lstm.patience, len(problem.cells)
     unit, held, series = (
-        each.repeat(settings.draws, axis=0) for each in (problem.unit, problem.held, problem.runs)
+        each.repeat(config.draws, axis=0) for each in (problem.unit, problem.held, problem.runs)
     )
     series += problem.noise.draw(problem.noise.levels(len(series), random), random)
-    network = LstmNetwork(steps, unit.shape[1], settings)
+    network = LstmNetwork(steps, unit.shape[1], config)
     network.adapt(series[~held])
 
     def stage(name: str, trained: nn.Module, loss: Any, inputs: np.ndarray, ridge: float) -> int:
@@ -158,7 +158,7 @@ def _published(
     def quantile(inputs: Tensor, answers: Tensor) -> Tensor:
         return pinball(network.decode(inputs), answers)
 
-    epochs = stage("network", network, squared, series, settings.lstm.ridge)
+    epochs = stage("network", network, squared, series, config.lstm.ridge)
     start = {
         key: value.repeat_interleave(3, dim=0) for key, value in network.mean.state_dict().items()
     }

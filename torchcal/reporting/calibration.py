@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from torchcal.calibration.evidence import Comparison
+from torchcal.calibration.likelihoods.readings import Comparison
 from torchcal.calibration.posterior import Fit, Posterior
 from torchcal.core.fields import Field
 from torchcal.core.resampling import locate

@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from torchcal.calibration.comparison import Scored
-from torchcal.calibration.projection import Projection
 from torchcal.core.crs import reproject
 from torchcal.core.observations import Extent, Marks
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
+from torchcal.projection.maps import Projection
+from torchcal.projection.scores import Scored
 from torchcal.reporting.maps import draw, literal, panels
 from torchcal.reporting.page import Page
 

@@ -16,17 +16,17 @@ import pandas as pd
 from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.progress import task
 from torchcal.core.study import Level
-from torchcal.formats.ledger import Ledger, exact
-from torchcal.formats.patterns import pattern_columns, read_design
 from torchcal.formats.presets import Choice
-from torchcal.formats.study import read_study
-from torchcal.formats.study_schema import LevelEntry, StudyFile, read_study_file
-from torchcal.formats.tables import write_table
+from torchcal.formats.study.designs import pattern_columns, read_design
+from torchcal.formats.study.ledger import Ledger, exact
+from torchcal.formats.study.levels import read_study
+from torchcal.formats.study.schema import LevelEntry, StudyFile, read_study_file
+from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import FilePath
 from torchcal.simulation.recipes import Values
-from torchcal.simulation.runner import RunnerSettings, run_jobs
-from torchcal.simulation.simulators import declared_simulator
-from torchcal.simulation.worker import Job, Outcome
+from torchcal.simulation.runner.cluster import RunnerConfig, run_jobs
+from torchcal.simulation.runner.worker import Job, Outcome
+from torchcal.simulation.simulators.kinds import declared_simulator
 
 _log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_NOTES = 300
@@ -45,7 +45,7 @@ def simulate(
     `seconds`, `reason` and `log`. `trust_finished` keeps runs whose templates or other files have
     since changed, though never those made with other parameter values.
     """
-    file, settings = read_study_file(study), RunnerSettings.of(runner)
+    file, settings = read_study_file(study), RunnerConfig.of(runner)
     entries = file.select(levels)
     if levels is None and any(entry.simulator for entry in entries):
         for entry in entries:
@@ -69,7 +69,7 @@ def run_settings(
     The runs are kept in `folder`, and come back as a level like the study's own. Failed ones are
     left out with a warning. `discharge` replaces the simulator's option of that name.
     """
-    file, settings = read_study_file(study), RunnerSettings.of(runner)
+    file, settings = read_study_file(study), RunnerConfig.of(runner)
     entry = file.select(level)[-1]
     table = file.space.table(design)
     table[file.space.names] = file.space.matrix(table)
@@ -175,7 +175,7 @@ class _Ensemble:
         warn(f"{message} {remedy}")
 
 
-def _make(ensembles: list[_Ensemble], settings: RunnerSettings, trust: bool) -> pd.DataFrame:
+def _make(ensembles: list[_Ensemble], config: RunnerConfig, trust: bool) -> pd.DataFrame:
     owners: dict[str, tuple[_Ensemble, int, str]] = {}
     for ensemble in ensembles:  # every run is checked before any file moves
         for row in range(len(ensemble.paths)):
@@ -195,7 +195,7 @@ def _make(ensembles: list[_Ensemble], settings: RunnerSettings, trust: bool) -> 
         logs = Ledger(waiting[0][0].paths[0]).folder.parent / "jobs"
         with (
             task(f"Simulating {len(waiting)} runs", len(waiting)) as advance,
-            closing(run_jobs(jobs, len(waiting), settings, logs)) as results,
+            closing(run_jobs(jobs, len(waiting), config, logs)) as results,
         ):
             shown, noted = 0, time.monotonic()
             for job, outcome in results:

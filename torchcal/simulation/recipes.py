@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchcal.core.errors import InputError
-from torchcal.formats.ledger import exact
+from torchcal.formats.study.ledger import exact
 
 # {name}, {name:8.4f} or {{name}}, but not a shell's ${name}.
 _PLACEHOLDER = re.compile(r"(?<!\$)\{(\{)? *([^{}:\n\"']+?) *(?::([^{}\n]{1,12}))?\}(?(1)\})")

@@ -12,7 +12,7 @@ from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Level, Study
 from torchcal.core.supports import Grid, Mesh, TimeAxis
-from torchcal.formats.units import factor, is_elevation, known_unit
+from torchcal.core.units import factor, is_elevation, known_unit
 
 _log = logging.getLogger(__name__)
 _CACHE_BYTES = 2**29

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchcal.emulation.basis import Basis
-from torchcal.emulation.streaming import StreamedBasis
+from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.basis.streaming import StreamedBasis
 from torchcal.upskilling.events import blocks
 
 _AREA_POWERS = {"none": 0.0, "root_area": 0.5, "area": 1.0}

@@ -5,9 +5,9 @@ from pathlib import Path
 import xarray as xr
 
 from torchcal.core.supports import Grid, Mesh, Support
-from torchcal.formats.geotiff import write_geotiff
-from torchcal.formats.netcdf import write_netcdf
-from torchcal.formats.rasterising import painted, raster_of
+from torchcal.formats.rasters.geotiff import write_geotiff
+from torchcal.formats.rasters.netcdf import write_netcdf
+from torchcal.formats.rasters.rasterising import painted, raster_of
 
 
 class ResultWriter:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.emulation.fitting import minimise
+from torchcal.emulation.fit.module import minimise
 
 JITTER = 1e-8
 _MOST_FITTED = 4096  # snapshots in the search for the kernel; all of them condition the result

@@ -10,15 +10,15 @@ from torchcal.core.errors import InputError
 from torchcal.core.progress import task
 from torchcal.core.study import Study
 from torchcal.core.supports import TimeAxis
+from torchcal.upskilling.config import MOST_INDUCING, UpskillConfig
 from torchcal.upskilling.events import Event, Events
-from torchcal.upskilling.experience import Clock, Range
 from torchcal.upskilling.inputs import Place, Summary, Transfer
 from torchcal.upskilling.memory import Memory
 from torchcal.upskilling.patterns import Patterns, PatternSearch
-from torchcal.upskilling.settings import MOST_INDUCING, UpskillSettings
 from torchcal.upskilling.sparse_gp import fit_sparse_gp
+from torchcal.upskilling.training_range import Clock, Range
 from torchcal.upskilling.upskiller import Upskiller, maps_of
-from torchcal.upskilling.verdict import Verdict
+from torchcal.upskilling.wet_probability import WetProbability
 
 MOST_SNAPSHOTS = 100_000
 MOST_WET_CELLS = 2_000_000
@@ -30,21 +30,21 @@ _KEPT_VALUES = 2**24  # fine depths kept in memory to learn the errors from
 
 
 def train_upskiller(
-    study: Study, settings: Mapping[str, Any], *, seed: int = 0, device: str = "auto"
+    study: Study, config: Mapping[str, Any], *, seed: int = 0, device: str = "auto"
 ) -> Upskiller:
     """Learn the study's finest level from its cheapest, with the keys of `model/lsg.yaml`."""
-    checked = UpskillSettings.check(settings, "model.")
+    checked = UpskillConfig.check(config, "model.")
     return fit_events(Events(study), checked, seed=seed, device=device)
 
 
-def fit_events(events: Events, settings: UpskillSettings, *, seed: int, device: str) -> Upskiller:
+def fit_events(events: Events, config: UpskillConfig, *, seed: int, device: str) -> Upskiller:
     """Train on these events."""
     place, rng = resolve_device(device), np.random.default_rng(seed)
-    threshold = events.in_output_units(settings.wet_depth)
+    threshold = events.in_output_units(config.wet_depth)
     for level in (events.coarse, events.fine):
-        if settings.inputs == "surface" and level.terrain is None:
+        if config.inputs == "surface" and level.terrain is None:
             raise InputError(
-                f"model={settings.name} transfers the water surface, but level '{level.name}' of "
+                f"model={config.name} transfers the water surface, but level '{level.name}' of "
                 f"{events.source} has no terrain. Add 'terrain' to it, or use model=lsg."
             )
     highest, deepest, axes = _survey(events, threshold)
@@ -52,37 +52,37 @@ def fit_events(events: Events, settings: UpskillSettings, *, seed: int, device: 
     transfer = Transfer(
         *(Place.of(each, events.gaps(each)) for each in (events.coarse, events.fine))
     )
-    coarse_patterns, patterns = _patterns(events, coarse_wet, fine_wet, threshold, settings)
+    coarse_patterns, patterns = _patterns(events, coarse_wet, fine_wet, threshold, config)
 
     lengths = [times.size for times in axes]
     share = min(max(_KEPT_VALUES / fine_wet.sum(), 50) / sum(lengths), 1)
     kept = rng.permutation(sum(lengths)) < share * sum(lengths)
-    summaries, laid, fine_scores, truths = [], [], [], []
+    summaries, laid, fine_coefficients, truths = [], [], [], []
     marks = np.split(kept, np.cumsum(lengths)[:-1])
     for event, marked in zip(_pass(events, "Scoring the snapshots"), marks, strict=True):
         summaries.append(Summary.of(event.coarse, coarse_patterns, events.coarse.support.areas))
-        if settings.inputs == "surface":
+        if config.inputs == "surface":
             laid.append(transfer.scores(event.coarse, list(patterns.values())))
-        fine_scores.append(np.hstack([each.scores(event.fine) for each in patterns.values()]))
+        fine_coefficients.append(np.hstack([each.scores(event.fine) for each in patterns.values()]))
         truths.append(event.fine[np.ix_(marked, fine_wet)])
 
     clock, memory = Clock.of(axes), None
-    if settings.inputs == "memory":
+    if config.inputs == "memory":
         clocks = [clock.elapsed(t, f"event {n}") for t, n in zip(axes, events.names, strict=True)]
         volumes = np.concatenate([each.volume for each in summaries])
         memory = Memory.of(volumes, float(coarse_patterns.basis.variances[0]) ** 0.5, clocks)
         laid = [
             memory.inputs(s.scores, s.volume, c) for s, c in zip(summaries, clocks, strict=True)
         ]
-    inputs, scores = np.vstack(laid), np.vstack(fine_scores)
+    inputs, scores = np.vstack(laid), np.vstack(fine_coefficients)
     scaling = _scaling(inputs, alike=memory is None)
     gp, held_out, variances = fit_sparse_gp(
         (inputs - scaling[0]) / scaling[1],
         scores,
         _folds(lengths, rng),
-        shared=settings.gp == "shared",
-        inducing=min(max(settings.inducing, int(_INDUCING_SHARE * len(inputs))), MOST_INDUCING),
-        steps=settings.steps,
+        shared=config.gp == "shared",
+        inducing=min(max(config.inducing, int(_INDUCING_SHARE * len(inputs))), MOST_INDUCING),
+        steps=config.steps,
         seed=seed,
         device=place,
     )
@@ -90,7 +90,7 @@ def fit_events(events: Events, settings: UpskillSettings, *, seed: int, device: 
     best = maps_of(patterns, scores[kept]).get("depth")
     maps = maps_of(patterns, held_out[kept])
     return Upskiller(
-        settings,
+        config,
         events.output,
         transfer,
         coarse_patterns,
@@ -98,7 +98,7 @@ def fit_events(events: Events, settings: UpskillSettings, *, seed: int, device: 
         memory,
         scaling,
         gp,
-        Verdict.learn(np.vstack(truths), maps, variance[kept], best, threshold, rng),
+        WetProbability.learn(np.vstack(truths), maps, variance[kept], best, threshold, rng),
         clock,
         Range.of(summaries, variance, highest),
         {"events": len(events), "snapshots": len(inputs)},
@@ -145,14 +145,14 @@ def _patterns(
     coarse_wet: np.ndarray,
     fine_wet: np.ndarray,
     threshold: float,
-    settings: UpskillSettings,
+    config: UpskillConfig,
 ) -> tuple[Patterns, dict[str, Patterns]]:
     """The coarse level's patterns of depth, and the fine level's of each target."""
     search = PatternSearch(coarse_wet, events.coarse.support.areas, "root_area", _COARSE_COMPONENTS)
-    shape = (fine_wet, events.fine.support.areas, settings.weights, settings.components)
+    shape = (fine_wet, events.fine.support.areas, config.weights, config.components)
     searches = {
         target: PatternSearch(*shape, threshold if target == "extent" else None)
-        for target in sorted(set(settings.targets))
+        for target in sorted(set(config.targets))
     }
     for event in _pass(events, "Finding the patterns"):
         search.add(event.coarse)
@@ -160,7 +160,7 @@ def _patterns(
             each.add(event.fine)
     coarse = search.patterns()
     fine: dict[str, Patterns] = {
-        target: each.patterns(significant_only=settings.significant_only).standardised()
+        target: each.patterns(significant_only=config.significant_only).standardised()
         for target, each in searches.items()
     }
     for level, found in ((events.coarse, [coarse]), (events.fine, list(fine.values()))):

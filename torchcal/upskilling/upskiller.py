@@ -13,17 +13,17 @@ from torchcal.core.errors import InputError, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Support
-from torchcal.formats.events import read_event
-from torchcal.formats.saved import load_model, save_model
-from torchcal.formats.units import converted
+from torchcal.core.units import converted
+from torchcal.formats.results.models import load_model, save_model
+from torchcal.formats.study.events import read_event
+from torchcal.upskilling.config import UpskillConfig
 from torchcal.upskilling.events import blocks, depths_of, times_of
-from torchcal.upskilling.experience import Clock, Range
 from torchcal.upskilling.inputs import Place, Summary, Transfer
 from torchcal.upskilling.memory import Memory
 from torchcal.upskilling.patterns import Patterns
-from torchcal.upskilling.settings import UpskillSettings
 from torchcal.upskilling.sparse_gp import SparseGP
-from torchcal.upskilling.verdict import Verdict
+from torchcal.upskilling.training_range import Clock, Range
+from torchcal.upskilling.wet_probability import WetProbability
 
 KIND = "lsg"
 VERSION = 1
@@ -34,7 +34,7 @@ MOST_VALUES = 2**29  # in one upskilled event, which takes 12 bytes for each
 class Upskiller:
     """Predicts the fine model's flood event from the coarse model's (Fraehr et al. 2023)."""
 
-    settings: UpskillSettings
+    config: UpskillConfig
     output: Output
     _transfer: Transfer
     _coarse_patterns: Patterns
@@ -42,7 +42,7 @@ class Upskiller:
     _memory: Memory | None
     _scaling: np.ndarray  # the inputs' centres and spreads, (2, inputs)
     _gp: SparseGP
-    _verdict: Verdict
+    _verdict: WetProbability
     _clock: Clock
     _range: Range
     _training: dict[str, int]
@@ -157,7 +157,7 @@ class Upskiller:
         coarse, fine = self._transfer.coarse, self._transfer.fine
         counts = " and ".join(f"{len(each)} of {name}" for name, each in self._patterns.items())
         return (
-            f"Upskiller '{self.settings.name}', from {self._training['events']} events with "
+            f"Upskiller '{self.config.name}', from {self._training['events']} events with "
             f"{self._training['snapshots']} snapshots\n"
             f"  from level '{coarse.name}': {coarse.support.describe()}\n"
             f"  to level '{fine.name}': {fine.support.describe()}\n"
@@ -167,7 +167,7 @@ class Upskiller:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the upskiller to a folder."""
         state = {
-            "settings": self.settings.model_dump(),
+            "settings": self.config.model_dump(),
             "output": vars(self.output),
             "coarse": self._transfer.coarse.state(),
             "fine": self._transfer.fine.state(),
@@ -189,7 +189,7 @@ class Upskiller:
 
         def build(state: Mapping[str, Any]) -> "Upskiller":
             return cls(
-                UpskillSettings.check(state["settings"]),
+                UpskillConfig.check(state["settings"]),
                 Output(**state["output"]),
                 Transfer(Place.from_state(state["coarse"]), Place.from_state(state["fine"])),
                 Patterns.from_state(state["coarse_patterns"]),
@@ -197,7 +197,7 @@ class Upskiller:
                 state["memory"] and Memory(**state["memory"]),
                 state["scaling"],
                 SparseGP.from_state(state["gp"], resolve_device(device)),
-                Verdict(**state["verdict"]),
+                WetProbability(**state["verdict"]),
                 Clock(**state["clock"]),
                 Range(**state["range"]),
                 state["training"],

@@ -63,7 +63,7 @@ class Validation:
         likelihoods = fixed["log_likelihood"].sel(kernel=fixed.attrs["kernel"]).values.tolist()
         metrics: dict[str, Any] = {
             "version": VERSION,
-            "model": self.emulator.settings.name,
+            "model": self.emulator.config.name,
             "levels": list(self.emulator.levels),
             "scheme": self.plan.scheme,
             "held_out": len(self.runs),
@@ -123,12 +123,12 @@ def coarse_verdict(both: np.ndarray, alone: np.ndarray) -> str:
 
 
 def validate_emulator(
-    study: Study, settings: Mapping[str, Any], plan: Plan, *, seed: int = 0, device: str = "auto"
+    study: Study, config: Mapping[str, Any], plan: Plan, *, seed: int = 0, device: str = "auto"
 ) -> Validation:
     """Refit everything, basis and input map included, for each fold."""
-    study = prepare(study, settings)
+    study = prepare(study, config)
     folds = held_out(study, plan, seed)
-    whole = train_emulator(study, settings, seed=seed, device=device)
+    whole = train_emulator(study, config, seed=seed, device=device)
     study = study.with_levels([level.cached() for level in study.levels])
     inputs, held = study.inputs(study.fine), np.concatenate(folds)
     truths = set(np.random.default_rng(seed).permutation(held)[: plan.truths].tolist())
@@ -137,13 +137,13 @@ def validate_emulator(
     with progress.task("Cross-validating", len(folds)) as advance:
         for rows in folds:
             rest = without(study, rows, keep_twins=plan.keep_twins)
-            emulator = train_emulator(rest, settings, seed=seed, device=device)
+            emulator = train_emulator(rest, config, seed=seed, device=device)
             runs = study.fine.take(rows).matrix()
             coupled.add(emulator, rows, inputs[rows], runs)
             standardised.append(standardised_errors(emulator, inputs[rows], runs))
             if len(study.levels) > 1:
                 alone = train_emulator(
-                    rest.with_levels([rest.fine]), settings, seed=seed, device=device
+                    rest.with_levels([rest.fine]), config, seed=seed, device=device
                 )
                 single.add(alone, rows, inputs[rows], runs)
             for row, run in zip(rows, runs, strict=True):
@@ -213,7 +213,7 @@ def standardised_errors(emulator: Emulator, settings: np.ndarray, runs: np.ndarr
     """
     tensor = torch.tensor(settings, device=emulator.device)
     latent = np.log(runs) if emulator.output.transform == "log" else runs
-    predicted = emulator.score_mean(tensor).cpu().numpy()
+    predicted = emulator.coefficient_mean(tensor).cpu().numpy()
     errors = (emulator.basis.project(latent[:, emulator.varying]) - predicted) / emulator.scale
     covariances = emulator.predictor.covariance(to_unit(emulator.space, tensor), tensor)
     tables = []

@@ -15,12 +15,12 @@ from torchcal.core.fields import Field
 from torchcal.core.progress import task
 from torchcal.core.study import Study
 from torchcal.core.supports import Support, TimeAxis
+from torchcal.upskilling.config import UpskillConfig
 from torchcal.upskilling.events import Event, Events, blocks, elapsed
 from torchcal.upskilling.inputs import Place, Transfer
-from torchcal.upskilling.settings import UpskillSettings
 from torchcal.upskilling.training import fit_events
 from torchcal.upskilling.upskiller import Upskiller
-from torchcal.upskilling.verdict import Z95
+from torchcal.upskilling.wet_probability import Z95
 from torchcal.validation.event_scores import Course, Tally, event_scores
 
 FORMAT_VERSION = 1
@@ -115,7 +115,7 @@ class EventValidation:
 
 def validate_events(
     study: Study,
-    settings: Mapping[str, Any],
+    config: Mapping[str, Any],
     *,
     scheme: str = "group",
     folds: int = 5,
@@ -128,7 +128,7 @@ def validate_events(
     `group` leaves out the events that share a value in that column of the design, `loo` one event
     at a time, and `kfold` one of `folds` random parts.
     """
-    checked, events = UpskillSettings.check(settings, "model."), Events(study)
+    checked, events = UpskillConfig.check(config, "model."), Events(study)
     labels = _fold_labels(events, scheme, folds, group, seed)
     threshold = events.in_output_units(checked.wet_depth)
     results: dict[int, HeldOut] = {}
@@ -190,7 +190,7 @@ def _compare(
 ) -> tuple[Course, Course, Course, np.ndarray, str | None]:
     with warnings.catch_warnings(action="ignore", category=TorchcalWarning):
         result = upskiller.upskill(Field(event.coarse, transfer.coarse.support, event.times))
-    areas, depth = transfer.fine.support.areas, "depth" in upskiller.settings.targets
+    areas, depth = transfer.fine.support.areas, "depth" in upskiller.config.targets
     truth, upskilled, coarse = (Tally(areas) for _ in range(3))
     band = np.zeros(3)
     for rows in blocks(*event.fine.shape):

@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from torchcal.core import progress
 from torchcal.core.errors import InputError, warn
 from torchcal.core.parameters import ParameterSpace
-from torchcal.simulation.priors import draw_settings
+from torchcal.simulation.designs.draws import draw_settings
 
 if TYPE_CHECKING:
     from torchcal.emulation.emulator import Emulator
@@ -118,7 +118,7 @@ def _predictions(
 
     basis, size = emulator.basis, max(_BLOCK_VALUES // designs[..., 0].size, 4)
     tensors = torch.tensor(designs, device=emulator.device)
-    scores = torch.cat([emulator.score_mean(each) for each in tensors]).cpu().numpy()
+    scores = torch.cat([emulator.coefficient_mean(each) for each in tensors]).cpu().numpy()
     with progress.task("Apportioning the variance", len(emulator.varying)) as advance:
         for start in range(0, len(emulator.varying), size):
             some = slice(start, start + size)

@@ -7,15 +7,15 @@ import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveFloat
 from scipy.spatial import KDTree
 
+from torchcal.core.config import Config
 from torchcal.core.errors import InputError, choices
-from torchcal.core.settings import Settings
 from torchcal.core.study import Study
 
 # Settings this close in the unit cube are the same one, typed with other rounding.
 _SAME = 1e-5
 
 
-class Plan(Settings):
+class Plan(Config):
     """The keys of `torchcal validate` for emulators."""
 
     scheme: Literal["kfold", "loo", "edge", "group"]

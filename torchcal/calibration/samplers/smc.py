@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchcal.calibration.config import SmcConfig
 from torchcal.calibration.diagnostics import effective_size
 from torchcal.calibration.model import Density
-from torchcal.calibration.samplers.mixture import Mixture
-from torchcal.calibration.settings import SmcSettings
+from torchcal.calibration.samplers.proposal import Mixture
 from torchcal.core import progress
 from torchcal.core.errors import InputError
 
@@ -104,13 +104,13 @@ class Population:
         return accepted
 
 
-def sample_smc(density: Density, settings: SmcSettings) -> Tensor:
+def sample_smc(density: Density, config: SmcConfig) -> Tensor:
     """Temper, then run a Markov chain from each particle until the effective size is reached.
 
     A chain's draws list one particle's whole path after another. Their autocorrelation is then
     in plain view, so the ordinary estimate of effective size holds, in any tool.
     """
-    population = Population(density, settings.chains, settings.particles)
+    population = Population(density, config.chains, config.particles)
     population.temper()
     population.settle()
     proposal, path = Mixture(population.points), []
@@ -118,21 +118,21 @@ def sample_smc(density: Density, settings: SmcSettings) -> Tensor:
         population.move(proposal)
         path.append(population.points)
     proposal, path, thinning, reached = Mixture(torch.cat(path)), [], 1, 0.0
-    with progress.task("Sampling", settings.ess) as advance:
-        for step in range(1, settings.most_steps + 1):
+    with progress.task("Sampling", config.ess) as advance:
+        for step in range(1, config.most_steps + 1):
             population.move(proposal, adapt=False)
             if step % thinning == 0:
                 path.append(population.points)
             if len(path) == _MOST_STORED:
                 path, thinning = path[1::2], 2 * thinning
             if step % (3 * thinning) == 0 and step > 3:
-                draws = _as_chains(path, settings.chains)[..., : density.bounded].cpu().numpy()
+                draws = _as_chains(path, config.chains)[..., : density.bounded].cpu().numpy()
                 size = min(effective_size(draws[..., axis]) for axis in range(density.bounded))
                 advance(size - reached)
                 reached = size
-                if size >= settings.ess:
+                if size >= config.ess:
                     break
-    return _as_chains(path, settings.chains)
+    return _as_chains(path, config.chains)
 
 
 def _as_chains(path: list[Tensor], chains: int) -> Tensor:

@@ -8,8 +8,8 @@ from torchcal import api
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
-from torchcal.formats.cells import is_number
 from torchcal.formats.outputs import is_glob
+from torchcal.formats.tables.cells import is_number
 
 if TYPE_CHECKING:
     from torchcal.calibration.posterior import Posterior

@@ -68,7 +68,7 @@ def _events(folder: Path, **options: Any) -> None:
 
 def _inverse(folder: Path, **options: Any) -> None:
     from torchcal.examples.bump import NOISE, TRUTH, write_bump_example
-    from torchcal.formats.tables import write_table
+    from torchcal.formats.tables.sheets import write_table
     from torchcal.reporting.page import Page
 
     study = write_bump_example(folder / "study", options["seed"])

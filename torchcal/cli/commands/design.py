@@ -6,8 +6,8 @@ import pandas as pd
 
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError, choices
-from torchcal.formats.tables import write_table
-from torchcal.simulation.design_tables import design
+from torchcal.formats.tables.sheets import write_table
+from torchcal.simulation.designs.tables import design
 
 _METHODS = ("lhs", "sobol")
 _SUGGESTING = ("suggest", "emulator", "posterior")
@@ -32,8 +32,8 @@ def _suggest(config: dict[str, Any]) -> pd.DataFrame:
             "extend=."
         )
     from torchcal.calibration.posterior import Posterior
-    from torchcal.calibration.suggestion import extend_study
     from torchcal.emulation.emulator import Emulator
+    from torchcal.projection.next_runs import extend_study
 
     emulator = Emulator.load(config["emulator"], device=config["device"])
     posterior = Posterior.load(config["posterior"])

@@ -6,8 +6,8 @@ from typing import Any
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import warn
-from torchcal.formats import saved
 from torchcal.formats.description import Description, describe, space_facts
+from torchcal.formats.results import models as saved
 
 
 def run(config: dict[str, Any], out: Destination | None) -> None:

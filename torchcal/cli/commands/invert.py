@@ -7,7 +7,7 @@ from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.formats.outputs import is_glob
-from torchcal.formats.tables import write_table
+from torchcal.formats.tables.sheets import write_table
 
 _KEYS = ("variable", "units", "crs", "date_format")
 

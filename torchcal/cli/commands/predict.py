@@ -9,8 +9,8 @@ from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.core.progress import task
-from torchcal.formats.netcdf import write_netcdf_runs
-from torchcal.formats.tables import read_table
+from torchcal.formats.rasters.netcdf import write_netcdf_runs
+from torchcal.formats.tables.sheets import read_table
 
 _BLOCK_VALUES = 2**21
 _BLOCK_RUNS = 2000

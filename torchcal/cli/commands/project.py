@@ -3,16 +3,16 @@
 import json
 from typing import Any
 
-from torchcal.calibration.projection import (
-    Projection,
-    ProjectionSettings,
-    project,
-    project_simulator,
-)
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
-from torchcal.formats.observation_keys import ObservationKeys
+from torchcal.formats.observations.keys import ObservationKeys
+from torchcal.projection.maps import (
+    Projection,
+    ProjectionConfig,
+    project,
+    project_simulator,
+)
 
 _METRICS_VERSION = 1
 
@@ -42,8 +42,8 @@ def run(config: dict[str, Any], out: Destination) -> None:
 
 
 def _projection(config: dict[str, Any], out: Destination) -> Projection:
-    settings = {key: config[key] for key in ProjectionSettings.model_fields}
-    ProjectionSettings.check(settings)
+    settings = {key: config[key] for key in ProjectionConfig.model_fields}
+    ProjectionConfig.check(settings)
     if not isinstance(config["simulate"], bool):
         raise InputError("simulate must be true or false.")
     if config["simulate"] and config["study"] is None:

@@ -5,8 +5,8 @@ from typing import Any
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.emulation.emulator import Emulator
-from torchcal.formats.netcdf import write_netcdf
-from torchcal.formats.tables import write_table
+from torchcal.formats.rasters.netcdf import write_netcdf
+from torchcal.formats.tables.sheets import write_table
 from torchcal.reporting import sensitivity as report
 from torchcal.validation.sensitivity import sensitivity
 

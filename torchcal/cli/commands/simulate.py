@@ -7,7 +7,7 @@ from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.formats.atomic import result_folder
-from torchcal.formats.tables import write_table
+from torchcal.formats.tables.sheets import write_table
 from torchcal.simulation.ensemble import failures, simulate
 
 _STATUSES = ("made", "kept", "found", "failed")

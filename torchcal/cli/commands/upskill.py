@@ -6,7 +6,7 @@ from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.core.progress import task
-from torchcal.formats.events import find_events
+from torchcal.formats.study.events import find_events
 
 
 def run(config: dict[str, Any], out: Destination) -> None:

@@ -1,0 +1,1 @@
+"""How probable the observations are, given the parameters."""

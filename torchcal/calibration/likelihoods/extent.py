@@ -1,0 +1,161 @@
+"""A wet/dry image as evidence: the wet share of each of a few dozen patches of shoreline.
+
+Pixels side by side err together, and so does the model under them. So the unit of evidence is a
+patch, whose size depends on the flood and not on the image.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcal.calibration.likelihoods.best_fit import BestFit
+from torchcal.calibration.likelihoods.readings import Comparison, Drivers, Rows, novelty
+from torchcal.calibration.surrogate import Surrogate, typical_spread
+from torchcal.core.errors import InputError, warn
+from torchcal.core.observations import Extent
+from torchcal.core.observing import overlay
+from torchcal.core.supports import Grid, Mesh
+from torchcal.core.units import is_elevation
+
+_PATCHES = 40
+_MOST_CELLS = 2500
+# The water level that a shoreline shows is uncertain by this share of the runs' spread: once for
+# the whole image, and once more for each patch.
+_LEVEL_ERROR = 0.05
+# Before any pixel is seen, the error rate is as if one in twenty were wrong.
+_PRIOR_WRONG, _PRIOR_SEEN = 1, 20
+_WORST_RATE = 0.25
+
+
+class Shoreline:
+    """The evidence of an `Extent`, from the cells that are wet in some runs and dry in others."""
+
+    def __init__(self, extent: Extent, emulator: Surrogate) -> None:
+        self.source, self._emulator = extent.source, emulator
+        if not isinstance(emulator.support, Grid | Mesh) or emulator.output.transform:
+            raise InputError(
+                f"{self.source} is a wet/dry image, which needs an emulator of maps without a log "
+                "transform. Give another kind of observation."
+            )
+        matrix, seen = overlay(extent.field.peak(), emulator.support)
+        ground = np.zeros(emulator.support.size)
+        if is_elevation(emulator.output.name):
+            if emulator.terrain is None:
+                raise InputError(
+                    f"{self.source} cannot be compared with water elevations without the ground's. "
+                    "Add 'terrain' to the study's finest level and train again."
+                )
+            ground = emulator.terrain
+        pixels = matrix.sum(axis=0)  # how much of a pixel each cell accounts for
+        self._all = np.flatnonzero((pixels > 0) & np.isfinite(emulator.background + ground))
+        self._all_seen = (seen @ matrix)[self._all] / pixels[self._all]
+        self._level = _LEVEL_ERROR * typical_spread(emulator)
+
+        # An emulated dry cell is zero only to within its error, so wet starts above that.
+        blur = np.full(len(ground), 0.1 * self._level)
+        blur[emulator.varying] += np.sqrt(np.square(emulator.errors).mean(axis=0))
+        self._edge = ground + np.maximum(extent.threshold, 2 * blur)
+        runs = emulator.latent(emulator.fine_coefficients)[:, self._all] > self._edge[self._all]
+        always, never = runs.all(axis=0), ~runs.any(axis=0)
+        self._missed = extent.error_rate or _rate(1 - self._all_seen[always])
+        self._false = extent.error_rate or _rate(self._all_seen[never])
+        wrong = _rate(np.r_[1 - self._all_seen[always], self._all_seen[never]])
+        if wrong > _WORST_RATE:
+            warn(
+                f"{self.source} contradicts every run on much of the ground that is always wet or "
+                "always dry. Check that 1 means wet, and that the image lies in the right place."
+            )
+        changing = np.flatnonzero(~always & ~never)
+        if not len(changing):
+            raise InputError(
+                f"{self.source} shows only ground that is wet in every run or dry in every run, "
+                "so it says nothing about the parameters. Give an image of the shoreline."
+            )
+        changing = changing[:: len(changing) // _MOST_CELLS + 1]
+        cells = self._all[changing]
+        patch = _patches(emulator.support.points[cells])
+        self._counts = np.bincount(patch, pixels[cells])
+        self._pool = np.eye(len(self._counts))[patch].T * pixels[cells] / self._counts[:, None]
+        self._columns, self._blur = emulator.columns[cells], blur[cells]
+        self._points = self._pool @ emulator.support.points[cells]
+        self._seen = self._pool @ self._all_seen[changing]
+        self._margin = emulator.basis.mean[self._columns] - self._edge[cells]
+        self._vectors = emulator.basis.vectors[:, self._columns]
+        scaled = (self._margin / self._blur, self._vectors / self._blur, self._pool.T)
+        self._tensors = [torch.tensor(each, device=emulator.device) for each in scaled]
+
+    def shares(self, scores: Tensor) -> Tensor:
+        """The share of each patch that should look wet, `(points, patches)`."""
+        margin, vectors, pool = self._tensors
+        wet = (3 * torch.addmm(margin, scores, vectors)).clamp(-30, 30).sigmoid()
+        return self._false + (1 - self._false - self._missed) * (wet @ pool)
+
+    def _shares(self, scores: np.ndarray) -> np.ndarray:
+        return self.shares(self._tensors[0].new_tensor(np.atleast_2d(scores))).cpu().numpy()
+
+    def rough_fit(self, scores: Tensor) -> Tensor:
+        misses = (self.shares(scores) - scores.new_tensor(self._seen)).square()
+        squares = misses @ scores.new_tensor(self._counts)
+        return -0.5 * len(self._seen) * (squares + 1e-9).log()
+
+    def anchored(self, anchor: BestFit) -> tuple[Rows, Drivers]:
+        rows, excess = self._rows(anchor)
+        return rows.scaled(max(excess, 1.0)), self.shares
+
+    def _rows(self, anchor: BestFit) -> tuple[Rows, float]:
+        """The rows, and by how much the patches scatter more than they say."""
+        # A patch's gain is how fast its wet share grows with the level: count the shallow cells.
+        margin = self._margin + anchor.scores @ self._vectors
+        band = 4 * self._level
+        shallow = (margin > 0) & (margin < band)
+        slopes = self._pool * shallow / band
+        gain = slopes.sum(axis=1) + 1 / (self._counts * band)
+        cell_errors = np.vstack(
+            [anchor.patterns[:, self._columns], anchor.score_sd[:, None] * self._vectors]
+        )
+        offset = np.hypot(self._level, 2 * np.median(self._blur))
+        rate = max(self._missed, self._false)
+        sd = np.sqrt(rate * (1 - rate) / self._counts + (gain * self._level) ** 2)
+        rows = Rows(
+            design=np.eye(len(sd)),
+            target=self._seen,
+            errors=slopes @ cell_errors.T,
+            own=gain[:, None] * offset,
+            gain=gain,
+            points=self._points,
+            sd=sd,
+            dry=np.zeros(len(sd), bool),
+        )
+        residual = (self._seen - self._shares(anchor.scores)[0]) / sd
+        return rows, float(np.sqrt(np.mean(residual**2)))
+
+    def compare(self, anchor: BestFit) -> Comparison:
+        rows, excess = self._rows(anchor)
+        fitted = self._emulator.latent(anchor.scores[None])[0] > self._edge
+        runs = self._shares(self._emulator.fine_coefficients) / rows.sd
+        return Comparison(
+            source=self.source,
+            kind="extent",
+            points=self._emulator.support.points[self._all],
+            observed=self._all_seen,
+            fitted=fitted[self._all].astype(float),
+            misfit=excess,
+            novelty=novelty(runs, self._seen / rows.sd, 1.0),
+        )
+
+
+def _rate(wrong: np.ndarray) -> float:
+    return float(min((wrong.sum() + _PRIOR_WRONG) / (len(wrong) + _PRIOR_SEEN), 0.45))
+
+
+def _patches(points: np.ndarray) -> np.ndarray:
+    """The patch of each point, on the finest square tiling that has few enough of them."""
+    corner, side = points.min(axis=0), np.ptp(points, axis=0).max()
+    patch = np.zeros(len(points), int)
+    for tiles in range(2, _PATCHES + 1) if side else ():
+        squares = np.floor((points - corner) / side * tiles * (1 - 1e-9))
+        finer = np.unique(squares @ [1, tiles], return_inverse=True)[1]
+        if finer.max() >= _PATCHES:
+            break
+        patch = finer
+    return patch

@@ -1,0 +1,1 @@
+"""Reducing runs to the coefficients of principal components."""

@@ -1,0 +1,1 @@
+"""Fitting its hyperparameters with Lightning."""

@@ -1,0 +1,1 @@
+"""The multi-fidelity Gaussian process, in GPyTorch."""

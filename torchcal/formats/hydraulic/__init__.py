@@ -1,0 +1,1 @@
+"""The native files of hydraulic models."""

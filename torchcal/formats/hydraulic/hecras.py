@@ -1,0 +1,192 @@
+"""Depths in the 2D flow areas of a HEC-RAS plan file (`Project.p01.hdf`), version 5 and later."""
+
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from torchcal.core.errors import InputError
+from torchcal.core.fields import Field
+from torchcal.core.supports import Mesh, TimeAxis
+from torchcal.formats.hydraulic import common as hydraulic
+
+_AREAS = "Geometry/2D Flow Areas"
+_OUTPUT = "Results/Unsteady/Output/Output Blocks/Base Output"
+_SERIES = f"{_OUTPUT}/Unsteady Time Series"
+_METRES = {"si units": 1.0, "us customary": 0.3048}
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+
+def is_hecras(path: str | os.PathLike[str]) -> bool:
+    """Whether HEC-RAS wrote this file, with or without results."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            marks = [_text(file.attrs.get(key, "")) for key in ("File Type", "File Version")]
+            return any("HEC-RAS" in mark for mark in marks) or {"Geometry", "Results"} <= set(file)
+    except (OSError, RuntimeError):
+        return False
+
+
+def read_hecras(path: str | os.PathLike[str]) -> Field:
+    """Depth `(times, cells)` in metres above each cell's lowest point, over all 2D flow areas.
+
+    Areas follow one another in the geometry's order, without their ghost cells. Coordinates and
+    cell areas stay in the plan's units. A plan without snapshots gives its maximum `(cells,)`.
+    """
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            hydraulic.refuse_outside_data(file, Path(path))
+            return _Plan(file, Path(path)).field()
+    except InputError:
+        raise
+    except (OSError, RuntimeError, KeyError, ValueError, IndexError, TypeError) as error:
+        raise InputError(
+            f"{path} cannot be read as a HEC-RAS plan: {error}. Restore it, or run the plan again."
+        ) from None
+
+
+class _Plan:
+    def __init__(self, file: h5py.File, path: Path) -> None:
+        self.file, self.path = file, path
+
+    def field(self) -> Field:
+        areas = self._area_names()
+        series = [f"{_SERIES}/2D Flow Areas/{area}" for area in areas]
+        peaks = [f"{_OUTPUT}/Summary Output/2D Flow Areas/{a}/Maximum Water Surface" for a in areas]
+        timed = any(
+            f"{group}/{key}" in self.file for group in series for key in ("Water Surface", "Depth")
+        )
+        if not timed and not any(name in self.file for name in peaks):
+            raise InputError(
+                f"{self.path} has no 2D results. Run the plan's unsteady flow simulation with a "
+                "2D flow area, and give its plan file, such as Project.p01.hdf."
+            )
+        metres = self._metres()
+        floors = [self._array(f"{_AREAS}/{area}/Cells Minimum Elevation") for area in areas]
+        real = [np.isfinite(floor) for floor in floors]
+
+        def joined(parts: list[np.ndarray]) -> np.ndarray:
+            kept = [part[..., cells] for part, cells in zip(parts, real, strict=True)]
+            return np.concatenate(kept, axis=-1) * metres
+
+        maximum = None
+        if not timed or all(name in self.file for name in peaks):
+            rows = [self._above(name, floor)[0] for name, floor in zip(peaks, floors, strict=True)]
+            maximum = depths = joined(rows)
+        if timed:
+            depths = joined([self._depths(*each) for each in zip(series, floors, strict=True)])
+        if not np.isfinite(depths).all():
+            raise InputError(
+                f"{self.path} has water levels that are not finite, so the plan probably went "
+                "unstable or was stopped. Run it again."
+            )
+        if timed and maximum is not None:
+            hydraulic.check_peak(depths, maximum, self.path)
+        return Field(
+            depths,
+            self._mesh(areas, real),
+            self._times() if timed else None,
+            name="depth",
+            units="m",
+            terrain=joined([floor.astype(float) for floor in floors]),
+            source=str(self.path),
+        )
+
+    def _array(self, name: str) -> np.ndarray:
+        if name not in self.file:
+            raise InputError(
+                f"{self.path} lacks '{name}'. Give the whole plan file as HEC-RAS wrote it."
+            )
+        hydraulic.check_size(self.path, name, self.file[name].shape)
+        return np.asarray(self.file[name][()])
+
+    def _area_names(self) -> list[str]:
+        if _AREAS not in self.file:
+            return list(self.file.get(f"{_SERIES}/2D Flow Areas", ()))
+        group = self.file[_AREAS]
+        present = [name for name in group if isinstance(group[name], h5py.Group)]
+        listed = []
+        if "Attributes" in group:  # from 5.0.5
+            listed = [_text(name) for name in self._array(f"{_AREAS}/Attributes")["Name"]]
+        elif "Names" in group:
+            listed = [_text(name) for name in self._array(f"{_AREAS}/Names")]
+        return sorted(present, key=lambda name: [*listed, name].index(name))
+
+    def _metres(self) -> float:
+        system = _text(self.file.attrs.get("Units System", ""))
+        if system.lower() not in _METRES:
+            raise InputError(
+                f"{self.path} gives its 'Units System' as '{system}', not 'SI Units' or "
+                "'US Customary'. Run the plan again in HEC-RAS 5 or later."
+            )
+        return _METRES[system.lower()]
+
+    def _above(self, name: str, floor: np.ndarray) -> np.ndarray:
+        levels = np.atleast_2d(self._array(name))
+        if levels.shape[-1] != len(floor):
+            raise InputError(
+                f"{self.path}: '{name}' has {levels.shape[-1]} cells, but the geometry has "
+                f"{len(floor)}. Run the plan again with its present geometry."
+            )
+        return np.maximum(levels - floor, 0)
+
+    def _depths(self, group: str, floor: np.ndarray) -> np.ndarray:
+        if f"{group}/Water Surface" not in self.file and f"{group}/Depth" in self.file:
+            return self._above(f"{group}/Depth", np.zeros_like(floor))
+        return self._above(f"{group}/Water Surface", floor)
+
+    def _times(self) -> TimeAxis:
+        """Dates where the plan has a start date, and seconds from its start otherwise."""
+        days = self._array(f"{_SERIES}/Time").astype(float)
+        elapsed = np.round((days - days[0]) * 86_400_000)
+        if not (np.diff(elapsed) > 0).all():
+            raise InputError(
+                f"The times in {self.path} do not increase, so the plan was probably stopped. "
+                "Run it again."
+            )
+        try:
+            stamp = _text(self.file[f"{_SERIES}/Time Date Stamp"][0]).upper()  # 02JAN1900 24:00:00
+            month = _MONTHS.index(stamp[2:5]) + 1
+            day = np.datetime64(f"{stamp[5:9]}-{month:02}-{stamp[:2]}", "ms")
+            hours, minutes, seconds = map(int, stamp[10:18].split(":"))
+        except (KeyError, ValueError):
+            return TimeAxis(elapsed / 1000)
+        clock = 1000 * (3600 * hours + 60 * minutes + seconds)
+        return TimeAxis(day + (clock + elapsed).astype("timedelta64[ms]"))
+
+    def _mesh(self, areas: list[str], real: list[np.ndarray]) -> Mesh:
+        centres, sizes, outlines = [], [], []
+        for area, cells in zip(areas, real, strict=True):
+            group = f"{_AREAS}/{area}"
+            centres.append(self._array(f"{group}/Cells Center Coordinate")[cells])
+            parts = [f"{group}/FacePoints Coordinate", f"{group}/Cells FacePoint Indexes"]
+            drawn = all(part in self.file for part in parts)
+            if drawn:
+                nodes, corners = map(self._array, parts)
+                outlines.append(hydraulic.outlines_of(nodes, corners[cells], self.path))
+            if drawn and f"{group}/Cells Surface Area" not in self.file:
+                sizes.append(hydraulic.centres_and_areas(outlines[-1])[1])
+            else:
+                sizes.append(self._array(f"{group}/Cells Surface Area")[cells])
+        return Mesh(
+            np.concatenate(centres),
+            np.concatenate(sizes),
+            _stacked(outlines) if len(outlines) == len(areas) else None,
+            _text(self.file.attrs.get("Projection", "")) or None,
+        )
+
+
+def _stacked(outlines: list[np.ndarray]) -> np.ndarray:
+    most = max(each.shape[1] for each in outlines)
+    return np.concatenate(
+        [
+            np.pad(each, ((0, 0), (0, most - each.shape[1]), (0, 0)), constant_values=np.nan)
+            for each in outlines
+        ]
+    )
+
+
+def _text(value: object) -> str:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return text.strip("\0 ")

@@ -1,0 +1,81 @@
+"""The keys that say what an observation file leaves unsaid."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pydantic import ConfigDict, Field, field_validator
+
+from torchcal.core.config import Config
+from torchcal.core.errors import InputError, warn
+from torchcal.core.study import Output
+from torchcal.core.units import checked_crs, factor, known_unit
+
+_log = logging.getLogger(__name__)
+
+
+class ObservationKeys(Config):
+    """`sd` and `threshold` are in the output's units, whatever `units` says of the file."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True, str_strip_whitespace=True)
+
+    kind: Literal["map", "extent", "marks", "series"] | None = None
+    quantity: Literal["depth", "elevation"] | None = None
+    units: str | None = None
+    crs: str | None = None
+    sd: float | None = Field(default=None, gt=0)
+    error_rate: float | None = Field(default=None, gt=0, lt=0.5)
+    threshold: float | None = Field(default=None, ge=0)
+    variable: str | None = None
+    date_format: str | None = None
+
+    @field_validator("kind", "quantity", mode="before")
+    @classmethod
+    def _any_case(cls, value: Any) -> Any:
+        return value.lower() if isinstance(value, str) else value
+
+    @field_validator("crs")
+    @classmethod
+    def _is_crs(cls, crs: str | None) -> str | None:
+        return None if crs is None else checked_crs(crs)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One file's keys. Its `own` overrule the file; `shared` ones only fill in what it lacks."""
+
+    source: str
+    own: ObservationKeys
+    shared: ObservationKeys
+    output: Output
+
+    def key(self, name: str, stated: Any = None) -> Any:
+        """The value of a key, given what the file has `stated`."""
+        for value in (getattr(self.own, name), stated, getattr(self.shared, name)):
+            if value is not None:
+                return value
+        return None
+
+    def note(self, text: str) -> None:
+        """Tell the user what is assumed."""
+        _log.info("%s: %s", self.source, text)
+
+    def scale(self, stated: str | None) -> float:
+        """What turns the file's values into the output's units."""
+        units, target = self.key("units", stated), self.output.units
+        if units is None:
+            if target is not None:
+                self.note(f"no units are stated; taken as {target} (the key 'units' changes that).")
+            return 1.0
+        if stated is not None and known_unit(stated) != known_unit(units):
+            warn(f"{self.source} says it is in {stated}, but is read as units={units}.")
+        if target is None and known_unit(units) not in (None, "m", "m3/s"):
+            raise InputError(
+                f"{self.source} is in {units}, but the study does not state its output's units. "
+                "Add 'units' to the study's output, and train again."
+            )
+        scale = factor(units, target, self.source)
+        if scale != 1:
+            sd = "" if self.key("sd") is None else f"; the key 'sd' is in {target}"
+            self.note(f"converted from {units} to {target}{sd}.")
+        return scale

@@ -1,0 +1,315 @@
+"""Reading what was observed: recognising its kind, and putting it in the output's terms."""
+
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcal.core.crs import crs_name, reproject
+from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.fields import Field
+from torchcal.core.observations import Extent, Marks, Measured, Observation
+from torchcal.core.resampling import locate, weights
+from torchcal.core.study import Output
+from torchcal.core.supports import Grid, Mesh, Scalar, Support, TimeAxis
+from torchcal.core.units import is_elevation
+from torchcal.formats.observations.keys import ObservationKeys, Reading
+from torchcal.formats.observations.marks import has_positions, read_marks
+from torchcal.formats.outputs import array_field, file_kind, is_glob, read_as_stored
+from torchcal.formats.tables.cells import is_number
+from torchcal.formats.tables.series import counts_steps, read_series, time_columns
+from torchcal.formats.tables.sheets import Sheet, read_sheet, sheet_of
+from torchcal.formats.vectors.geojson import read_points
+
+_log = logging.getLogger(__name__)
+_NODATA = (-999, -999.9, -999.99, -9999, -99999, -999999, -32767, -32768)
+_USED_BY = {
+    Measured: {"kind", "quantity", "units", "crs", "sd", "variable", "date_format"},
+    Marks: {"kind", "quantity", "units", "crs", "sd", "variable"},
+    Extent: {"kind", "crs", "error_rate", "threshold", "variable"},
+}
+_EXCEL_1970 = 25_569
+_DEEPEST = 50  # metres: marks this far from the ground are in other units, or on another datum
+
+
+def read_observations(
+    spec: Any,
+    support: Support,
+    output: Output,
+    *,
+    terrain: np.ndarray | None = None,
+    **keys: Any,
+) -> list[Observation]:
+    """Read one observation or a list of them, for an emulator of `output` on `support`.
+
+    Each is a path, a number, an array, a table, an `Observation`, or a mapping of `file` and its
+    own keys. `keys` (see `ObservationKeys`) overrule what a lone file states; among several, they
+    fill in what each leaves unsaid. `terrain (cells,)` checks and converts water elevations.
+    """
+    given = ObservationKeys.check({key: value for key, value in keys.items() if value is not None})
+    many = isinstance(spec, list | tuple) and (isinstance(support, Scalar) or not _is_array(spec))
+    items = list(spec) if many else [spec]
+    if not items or spec is None:
+        raise InputError("No observation is given. Add observation=FILE.")
+    observations, files = [], []
+    for index, item in enumerate(items):
+        own = given if len(items) == 1 else ObservationKeys()
+        if isinstance(item, Mapping):
+            changes = {str(key).lower(): value for key, value in item.items() if value is not None}
+            if "file" not in changes:
+                raise InputError(
+                    f"Observation {index + 1} lacks 'file'. Write {{file: PATH, ...}}."
+                )
+            item = changes.pop("file")
+            own = ObservationKeys.check(
+                own.model_dump() | changes, prefix=f"{_name(item, index)}: "
+            )
+        observation = item
+        if not isinstance(item, Observation):
+            reading = Reading(_name(item, index), own, given, output)
+            observation = _read(item, reading, support, terrain)
+            if len(items) > 1 or own != given:
+                _warn_unused(own, [observation], observation.source)
+        if isinstance(item, str | os.PathLike) and os.path.isfile(item):  # noqa: PTH113
+            files.append((os.path.realpath(item), own))
+            if files.count(files[-1]) > 1:
+                raise InputError(f"{item} is listed twice, which would count it twice. Remove one.")
+        _log.info("%s: %s", observation.source, observation.describe())
+        observations.append(observation)
+    _warn_unused(given, observations, listing(each.source for each in observations))
+    return observations
+
+
+def _is_array(spec: Any) -> bool:
+    """Whether a list is one output's values, and not several observations."""
+    while isinstance(spec, list | tuple) and spec:
+        spec = spec[0]
+    return isinstance(spec, int | float | np.number)
+
+
+def _name(item: Any, index: int) -> str:
+    return str(item) if isinstance(item, str | os.PathLike) else f"observation {index + 1}"
+
+
+def _warn_unused(keys: ObservationKeys, observations: list[Observation], source: str) -> None:
+    used = set().union(*(_USED_BY[type(each)] for each in observations))
+    for key in sorted(keys.model_dump(exclude_none=True).keys() - used):
+        warn(f"The key '{key}' does not apply to {source}, and is ignored.")
+
+
+def _read(item: Any, reading: Reading, support: Support, terrain: np.ndarray | None) -> Observation:
+    loaded, crs = _load(item, reading, support)
+    mapped = isinstance(support, Grid | Mesh)
+    timed = bool(time_columns(loaded)) if isinstance(loaded, Sheet) else False
+    if isinstance(loaded, Sheet):
+        if str(reading.shared.variable).casefold() not in map(str.casefold, loaded.header or []):
+            reading = replace(reading, shared=reading.shared.model_copy(update={"variable": None}))
+        if reading.own.kind == "marks" and not mapped:
+            raise _wrong_kind(reading, "marks", support)
+        if mapped and (loaded.header is not None or reading.own.kind == "marks"):
+            if reading.own.kind not in (None, "marks") or (timed and not has_positions(loaded)):
+                raise _wrong_kind(reading, reading.own.kind or "a series", support)
+            return _checked(read_marks(loaded, reading, support, crs), support, terrain)
+        if has_positions(loaded) and not timed and reading.own.kind is None:
+            raise _wrong_kind(reading, "marks", support)
+        loaded = read_series(
+            loaded, reading.key("variable"), reading.key("date_format"), reading.output.name
+        )
+    field = _with_gaps(loaded, reading)
+    if reading.own.kind not in ((None, "map", "extent") if mapped else (None, "series")):
+        raise _wrong_kind(reading, f"{reading.own.kind} in a {field.support.describe()}", support)
+    if mapped:
+        return _map(_placed(field, reading, support), reading, support, terrain)
+    field = _timed(field, reading, support, timed or not counts_steps(field.support))
+    return Measured(_scaled(field, reading), reading.key("sd"))
+
+
+def _load(item: Any, reading: Reading, support: Support) -> tuple[Field | Sheet, str | None]:
+    """A field, or a table with the CRS that its file states."""
+    source = reading.source
+    if isinstance(item, str) and is_number(item) and not os.path.exists(item):  # noqa: PTH110
+        item = item.replace(",", ".")
+    elif isinstance(item, str | os.PathLike):
+        kind = "" if is_glob(item) else file_kind(item)
+        if kind == "GeoJSON":
+            return read_points(item)
+        if kind == "table":
+            return read_sheet(item), None
+        return read_as_stored(item, reading.key("variable"), gaps=True), None
+    if isinstance(item, Field):
+        return item, None
+    if isinstance(item, pd.DataFrame):
+        dated = isinstance(item.index, pd.DatetimeIndex)
+        return sheet_of(item.reset_index() if dated else item, source), None
+    if isinstance(item, pd.Series):
+        item = item.rename_axis("time").to_xarray()
+    if hasattr(item, "data_vars"):
+        from torchcal.formats.rasters.netcdf import pick_variable
+
+        item = pick_variable(item, reading.key("variable"), source)
+    if hasattr(item, "coords"):
+        from torchcal.formats.rasters.labelled import labelled_field
+
+        return labelled_field(item, source), None
+    try:
+        values: np.ndarray = np.ma.filled(np.ma.asarray(item, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{source} is no file, number or array. Give one of these.") from None
+    return array_field(values, source), None
+
+
+def _wrong_kind(reading: Reading, kind: str, support: Support) -> InputError:
+    return InputError(
+        f"{reading.source} cannot be used as {kind}: the emulator predicts a {support.describe()}. "
+        "Give an observation of that output, or correct the key 'kind'."
+    )
+
+
+def _with_gaps(field: Field, reading: Reading) -> Field:
+    marked = np.isin(field.values, _NODATA) | (field.values < -1e30)
+    if not marked.any():
+        return field
+    reading.note(f"{marked.sum()} values of {field.values[marked][0]:g} are taken as missing.")
+    return replace(field, values=np.where(marked, np.nan, field.values))
+
+
+def _scaled(field: Field, reading: Reading) -> Field:
+    values = field.values * reading.scale(field.units)
+    return replace(field, values=values, units=reading.output.units)
+
+
+def _placed(field: Field, reading: Reading, support: Support) -> Field:
+    """A map with a place: its own, or the emulator's cells if it is a bare array."""
+    if field.times is not None:
+        reading.note(f"its {field.times.size} bands or times are reduced to each cell's maximum.")
+        field = field.peak()
+    own = field.support
+    if not isinstance(own, Grid | Mesh) or (isinstance(own, Grid) and own.transform is None):
+        if own.shape not in (support.shape, (support.size,)):
+            raise InputError(
+                f"{reading.source} has shape {own.shape} and no coordinates, but the emulator "
+                f"predicts a {support.describe()}. Give it that shape, or save it with coordinates."
+            )
+        return replace(field, support=support)
+    crs = reading.key("crs", own.crs)
+    if crs is None and support.crs is not None:
+        reading.note(
+            f"no CRS is stated; taken as the emulator's, {crs_name(support.crs)} (the key 'crs' "
+            "changes that)."
+        )
+    return replace(field, support=replace(own, crs=crs or support.crs))
+
+
+def is_wet_dry(values: np.ndarray) -> bool:
+    """Whether a map holds only ones and zeros, with at least one one."""
+    seen = values[~np.isnan(values)]
+    return bool(np.isin(seen, (0, 1)).all() and seen.any())
+
+
+def _map(
+    field: Field, reading: Reading, support: Support, terrain: np.ndarray | None
+) -> Observation:
+    seen = np.unique(field.values[~np.isnan(field.values)])
+    classes = 0 < len(seen) <= 4 and not (seen % 1).any()
+    kind = reading.own.kind or ("extent" if is_wet_dry(seen) else None if classes else "map")
+    kind = kind or reading.shared.kind
+    if kind not in ("map", "extent"):
+        raise InputError(
+            f"{reading.source} holds only the values {listing(f'{v:g}' for v in seen)}, so it may "
+            "be a wet/dry image or a map of values. Say which with kind=extent or kind=map."
+        )
+    if kind == "extent":
+        if len(seen) == 2 and seen[0] == 0 and seen[1] != 1:
+            reading.note(f"{seen[1]:g} is taken as wet and 0 as dry.")
+            field = replace(field, values=field.values / seen[1])
+        if len(seen) == 1 and seen[0] == 1:
+            warn(
+                f"{reading.source} has no dry pixel, so it cannot show that a flood is too large. "
+                "If its nodata value marks dry land, set those pixels to 0."
+            )
+        return Extent(field, reading.key("error_rate"), reading.key("threshold") or 0.0)
+    field = _scaled(field, reading)
+    stated = "elevation" if is_elevation(field.name) else None
+    if (reading.own.quantity or stated) == "elevation" and not is_elevation(reading.output.name):
+        if terrain is None:
+            raise InputError(
+                f"{reading.source} holds water elevations, and the emulator has no terrain to turn "
+                "them into depths. Give depths, or add 'terrain' to the study and train again."
+            )
+        cell = locate(field.support, reproject(support.points, support.crs, field.support.crs))
+        above = np.where(cell >= 0, field.flat[cell], np.nan) - terrain.ravel()
+        _check_heights(above, reading.source)
+        reading.note("water elevations are turned into depths over the emulator's terrain.")
+        field = replace(field, values=np.maximum(above, 0), support=support, terrain=None)
+    return Measured(field, reading.key("sd"))
+
+
+def _checked(marks: Marks, support: Support, terrain: np.ndarray | None) -> Marks:
+    if marks.quantity == "elevation" and terrain is not None:
+        cells = weights(support, reproject(marks.points, marks.crs, support.crs), nearest=True)
+        inside = (cells.sum(axis=1) > 0) & ~marks.is_dry
+        _check_heights((marks.values - cells @ terrain.ravel())[inside], marks.source)
+    return marks
+
+
+def _check_heights(above_ground: np.ndarray, source: str) -> None:
+    known = above_ground[~np.isnan(above_ground)]
+    if known.size and abs(typical := np.median(known)) > _DEEPEST:
+        raise InputError(
+            f"The water elevations in {source} lie about {abs(typical):.0f} "
+            f"{'above' if typical > 0 else 'below'} the model's ground. Check their datum, and "
+            "the keys 'units' (such as units=ft) and 'quantity'."
+        )
+
+
+def _timed(field: Field, reading: Reading, support: Support, stated: bool) -> Field:
+    """A number, or a series with times like the emulator's. `stated`: the file gives times."""
+    own, source = field.support, reading.source
+    if isinstance(support, Scalar) and field.values.size == 1:
+        return replace(field, support=support)
+    if not (isinstance(own, TimeAxis) and isinstance(support, TimeAxis)):
+        raise _wrong_kind(reading, f"a {own.describe()}".replace("a one", "one"), support)
+    if own.dated and support.dated:
+        return field
+    if own.dated:
+        steps = (own.points[:, 0] - own.points[0, 0]) / np.diff(own.points[:, 0]).min(initial=1e9)
+        if abs(steps[-1] + 1 - support.size) > 1e-3 or abs(steps - steps.round()).max() > 1e-3:
+            raise InputError(
+                f"{source} has dates, but the emulator's {support.describe()} has none. Add "
+                "'start' and 'step' to the study's output and train again, or number the steps."
+            )
+        reading.note("its dates span as many steps as the emulator has, and are matched in order.")
+        return replace(field, support=TimeAxis(support.times[steps.round().astype(int)]))
+    if not support.dated and not counts_steps(support) and stated:
+        return field
+    steps = own.times
+    if (
+        support.dated
+        and (abs(steps - _EXCEL_1970 - support.points.mean()) < 3650).all()
+        and steps[0] > support.size
+    ):
+        reading.note("its times are taken as a spreadsheet's day numbers.")
+        seconds = np.round((steps - _EXCEL_1970) * 86_400).astype(int)
+        return replace(field, support=TimeAxis(seconds.astype("datetime64[s]")))
+    if not stated and own.size != support.size:
+        raise InputError(
+            f"{source} has {own.size} values and no times, but the emulator predicts a "
+            f"{support.describe()}. Add a time column, or write NA for each gap."
+        )
+    if stated and steps[0] >= 1 and steps[-1] == support.size:
+        reading.note(f"its steps end at {support.size}, so they are counted from 1.")
+        steps = steps - 1
+    elif stated and not own.matches(support):
+        reading.note("its times are taken as steps, of which the emulator's first is 0.")
+    if counts_steps(support):
+        return replace(field, support=TimeAxis(steps))
+    if steps[0] < 0 or steps[-1] >= support.size or (steps % 1).any():
+        raise InputError(
+            f"{source} has times from {steps[0]:g} to {steps[-1]:g}, which are not steps of the "
+            f"emulator's {support.describe()}. Write them as dates, such as 2011-09-30."
+        )
+    return replace(field, support=TimeAxis(support.times[steps.astype(int)]))

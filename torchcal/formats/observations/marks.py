@@ -1,0 +1,237 @@
+"""High-water marks from a table, whose columns are recognised by name."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchcal.core.crs import crs_name, parse_crs
+from torchcal.core.errors import InputError, listing
+from torchcal.core.observations import Marks
+from torchcal.core.resampling import locate
+from torchcal.core.supports import Support
+from torchcal.core.units import factor, is_elevation, unit_in, words
+from torchcal.formats.observations.keys import Reading
+from torchcal.formats.tables.cells import MISSING, column_numbers
+from torchcal.formats.tables.series import is_error_column
+from torchcal.formats.tables.sheets import Sheet, find_column
+from torchcal.formats.vectors.geojson import POSITION
+
+_PROJECTED = (
+    {"x", "easting", "eastings", "east", "xcoord"},
+    {"y", "northing", "northings", "north", "ycoord"},
+)
+_GEOGRAPHIC = ({"lon", "long", "lng", "longitude"}, {"lat", "latitude"})
+_GROUND = {"ground", "gnd", "terrain", "dem", "dtm", "bed", "land"}
+_UNCLEAR = {"z", "h", "height", "value", "hwm", "stage", "observed", "obs", "water"}
+_NAMES = ("name", "site", "label", "mark", "id", "station", "point")
+_YES, _NO = {"1", "1.0", "true", "t", "yes", "y", "x"}, {"0", "0.0", "false", "f", "no", "n"}
+_DEGREES = re.compile(
+    r"([NSEW-])?\s*([\d.]+)(?:[°º d]\s*(?:([\d.]+)(?:['\u2032\u2019 ]\s*"
+    r"(?:([\d.]+)[\"\u2033\u201d']*)?)?)?)?\s*([NSEW])?",
+    re.IGNORECASE,
+)
+_NO_DEPTH_BELOW = -9  # -99, -999 and -9999 mark missing values, not dry ground
+
+
+def _named(columns: list[str], spellings: set[str]) -> list[str]:
+    """The columns with one of these words, those with the shortest names first."""
+    found = [c for c in columns if spellings & set(words(c)) and not is_error_column(c)]
+    return sorted(found, key=lambda column: len(words(column)))
+
+
+def _pair(columns: list[str], axes: tuple[set[str], set[str]]) -> tuple[str, str] | None:
+    across, up = (_named(columns, spellings) for spellings in axes)
+    return (across[0], up[0]) if across and up and across[0] != up[0] else None
+
+
+def has_positions(sheet: Sheet) -> bool:
+    """Whether a table has columns of x and y, or of longitude and latitude."""
+    return any(_pair(sheet.header or [], axes) for axes in (_PROJECTED, _GEOGRAPHIC))
+
+
+def read_marks(
+    sheet: Sheet, reading: Reading, support: Support | None, crs: str | None = None
+) -> Marks:
+    """The marks in a table. `crs` is the one that its file states, if any."""
+    table, source = sheet.frame(), sheet.source
+    if table.empty or not has_positions(sheet):
+        raise InputError(
+            f"{source} needs a row for each mark, under columns x and y, or longitude and "
+            f"latitude, and depth or elevation. Its columns are: {listing(table.columns, 20)}."
+        )
+    points, crs, used = _positions(table, reading, support, crs)
+    others = [str(name) for name in table if name not in used]
+    column, quantity = _value_column(others, reading)
+    text = table[column]
+    said_dry = text.str.casefold().isin(("dry", "not flooded"))
+    values = column_numbers(text.mask(said_dry, ""), source)
+    dry = said_dry.to_numpy() | _flagged_dry(table[others].drop(columns=column), source)
+    for index in np.flatnonzero(
+        ~dry & (values < (_NO_DEPTH_BELOW if quantity == "depth" else -998))
+    )[:1]:
+        raise InputError(
+            f"{source}, line {table.index[index]}: {column} = {text.iloc[index]} is not possible. "
+            "Remove the row if the value is missing, or write 'dry'."
+        )
+    scale = _scales(table, column, reading)
+    return Marks(
+        points,
+        values * scale,
+        quantity,  # type: ignore[arg-type]
+        sd=_errors(table, others, scale, reading),
+        dry=dry,
+        names=_names(table, [name for name in others if name != column]),
+        crs=crs,
+        source=source,
+    )
+
+
+def _positions(
+    table: pd.DataFrame, reading: Reading, support: Support | None, stated: str | None
+) -> tuple[np.ndarray, str | None, list[str]]:
+    source, columns = reading.source, list(table.columns)
+    geojson = POSITION[0] in columns
+    projected = POSITION if geojson else _pair(columns, _PROJECTED)
+    geographic = None if geojson else _pair(columns, _GEOGRAPHIC)
+    used = [*(projected or ()), *(geographic or ())]
+    crs = reading.key("crs", stated)
+    placed = support is None or support.crs is not None
+    if projected and geographic:
+        in_degrees = parse_crs(crs).is_geographic if crs else placed
+        projected, geographic = (None, geographic) if in_degrees else (projected, None)
+    names = projected or geographic or ()
+    points = np.column_stack([column_numbers(table[n].map(_decimal), source) for n in names])
+    degrees = ~(abs(points) > (360, 90)).any(axis=1)
+    if geographic or (geojson and stated is None and degrees.all()):
+        crs = reading.own.crs or (crs if crs and parse_crs(crs).is_geographic else None)
+        if crs is None:
+            crs = "EPSG:4326"
+            reading.note("longitude and latitude are taken as WGS 84 (the key 'crs' changes that).")
+    if crs is not None and parse_crs(crs).is_geographic:
+        for line in table.index[~degrees][:1]:
+            raise InputError(
+                f"{source}, line {line}: {listing(table.loc[line, list(names)])} is no longitude "
+                "and latitude. Check their order, or give the right system with the key 'crs'."
+            )
+    inside = support is None or (locate(support, np.nan_to_num(points)) >= 0).any()
+    if crs is not None and not placed and not inside:
+        raise InputError(
+            f"{source} is in {crs_name(crs)}, but the emulator has no CRS to convert it to. Give "
+            "x and y in the model's coordinates, or add 'crs' to the study and train again."
+        )
+    if crs is None and not inside:
+        example = "crs=EPSG:4326 for longitude and latitude" if degrees.all() else "crs=EPSG:32618"
+        raise InputError(
+            f"No mark of {source} lies on the emulator's {support and support.describe()}. Check "
+            f"the order of x and y, or name their system with the key 'crs', as in {example}."
+        )
+    if crs is None:
+        reading.note("no CRS is stated; taken as the emulator's (the key 'crs' changes that).")
+    return points, crs, used
+
+
+def _decimal(cell: str) -> str:
+    """Degrees, minutes and seconds as a plain number; any other text as it is."""
+    parts = _DEGREES.fullmatch(cell.replace(",", "."))
+    if not parts or any((part or "").count(".") > 1 or part == "." for part in parts.groups()):
+        return cell
+    size = sum(float(part or 0) / 60**power for power, part in enumerate(parts.groups()[1:4]))
+    negative = {(parts[1] or "").upper(), (parts[5] or "").upper()} & {"-", "S", "W"}
+    return repr(-size if negative else size)
+
+
+def _quantity(column: str, output: str) -> str | None:
+    parts = set(words(column))
+    if parts & {"depth", "depths", "waterdepth", "wd"} or {"height", "above", "ground"} <= parts:
+        return "depth"
+    if parts & _GROUND:
+        return None
+    if is_elevation(column) and "stage" not in parts:
+        return "elevation"
+    return "depth" if words(column)[:1] == words(output) else None
+
+
+def _value_column(columns: list[str], reading: Reading) -> tuple[str, str]:
+    """The column that holds the marks, and whether they are depths or elevations."""
+    source, wanted = reading.source, reading.key("quantity")
+    candidates = [
+        name for name in columns if not is_error_column(name) and "units" not in words(name)[:1]
+    ]
+    meanings = {name: _quantity(name, reading.output.name) for name in candidates}
+    if reading.key("variable") is not None:
+        found = [find_column(columns, reading.key("variable"), source)]
+    else:
+        clear = [name for name in candidates if meanings[name]]
+        unclear = [name for name in _named(candidates, _UNCLEAR) if not _GROUND & set(words(name))]
+        found = [name for name in clear if meanings[name] == wanted] or clear or unclear
+    if len(found) != 1:
+        key = "quantity" if len({meanings[name] for name in found}) > 1 else "variable"
+        raise InputError(
+            f"{source} has {'several' if found else 'no'} columns that look like depth or water "
+            f"elevation ({listing(found or columns, 20) or 'only positions'}). Pick one with the "
+            f"key '{key}', as in {key}={'depth' if key == 'quantity' else 'NAME'}."
+        )
+    quantity = reading.key("quantity", meanings.get(found[0]))
+    if quantity is None:
+        raise InputError(
+            f"{source}: '{found[0]}' may be a depth or a water elevation. Say which with "
+            "quantity=depth or quantity=elevation."
+        )
+    return found[0], quantity
+
+
+def _scales(table: pd.DataFrame, column: str, reading: Reading) -> np.ndarray:
+    """What turns each mark into the output's units, which a column 'units' may give by row."""
+    stated = [name for name in table if words(name) in (["unit"], ["units"])]
+    if not stated or unit_in(column):
+        return np.full(len(table), reading.scale(unit_in(column)))
+    scales = {units: reading.scale(units or None) for units in table[stated[0]].unique()}
+    return table[stated[0]].map(scales).to_numpy(dtype=float)
+
+
+def _flagged_dry(table: pd.DataFrame, source: str) -> np.ndarray:
+    dry = np.zeros(len(table), bool)
+    for name, column in table.items():
+        cells, parts = column.str.casefold(), [w for w in words(name) if w != "is"]
+        if parts in (["dry"], ["wet"], ["flooded"]):
+            for line in table.index[~cells.isin(_YES | _NO | MISSING | {"dry", "wet"})][:1]:
+                raise InputError(
+                    f"{source}, line {line}: {name} = '{column[line]}' is unclear. Write yes or no."
+                )
+            dry |= cells.isin(_YES if parts == ["dry"] else _NO).to_numpy()
+        dry |= (cells == "dry").to_numpy() & bool(
+            {"dry", "wet", "flooded", "status", "state", "type"} & set(parts)
+        )
+    return dry
+
+
+def _errors(
+    table: pd.DataFrame, columns: list[str], scale: np.ndarray, reading: Reading
+) -> np.ndarray | float | None:
+    horizontal = {"horizontal", "position", "gps", "xy"}.union(*_PROJECTED, *_GEOGRAPHIC)
+    found = [
+        name for name in columns if is_error_column(name) and not horizontal & set(words(name))
+    ]
+    if reading.own.sd is not None or not found:
+        return reading.key("sd")
+    if len(found) > 1:
+        raise InputError(
+            f"{reading.source} has several columns of errors: {listing(found)}. Keep one, or give "
+            "one value with the key 'sd'."
+        )
+    units = unit_in(found[0])
+    sd = column_numbers(table[found[0]], reading.source)
+    for line in table.index[sd < 0][:1]:
+        raise InputError(f"{reading.source}, line {line}: {found[0]} is negative. Correct it.")
+    sd = sd * (factor(units, reading.output.units or "m", reading.source) if units else scale)
+    return np.where(sd > 0, sd, reading.shared.sd or np.nan)
+
+
+def _names(table: pd.DataFrame, columns: list[str]) -> list[str]:
+    found = [name for word in _NAMES for name in _named(columns, {word})]
+    place = "feature" if POSITION[0] in table else "line"
+    labels = table[found[0]] if found else pd.Series("", table.index)
+    return [
+        f"{name} ({place} {line})" if name else f"{place} {line}" for line, name in labels.items()
+    ]

@@ -1,0 +1,1 @@
+"""What torchcal saves. Every format has a version."""

@@ -1,0 +1,1 @@
+"""A study file, and the designs, runs and records that it points at."""

@@ -1,0 +1,245 @@
+"""What is known about a run, kept beside its output.
+
+For the output `runs/7.asc`, the folder `runs/records/7.asc` holds `run.log`, `run.json` (how the
+output in place was made, or why there is none) and one folder for each way the run was ever
+finished, named by a key that sums up its inputs. A run counts as finished once that folder has
+its name. Every later step can be repeated, so a crash at any point loses nothing.
+"""
+
+import itertools
+import json
+import os
+import re
+import shutil
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from torchcal.core.errors import InputError
+from torchcal.formats.atomic import atomic_file
+from torchcal.formats.hydraulic.lisflood import unfinished
+from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
+from torchcal.formats.text import FilePath
+
+VERSION = 1
+_RECORD = "run.json"
+
+State = Literal["finished", "found", "replaced", "absent"]
+
+
+def run_problem(output_path: FilePath, settings: Mapping[str, float]) -> str | None:
+    """Why this output must not be used, or None when nothing is known against it."""
+    ledger = Ledger(output_path)
+    record = ledger.record()
+    status = record.get("status")
+    if status == "damaged":
+        return f"its record, {ledger.folder / _RECORD}, is damaged; run 'torchcal simulate'"
+    if status == "finished":
+        missing = [name for name in record["files"] if not (ledger.place / name).exists()]
+        if missing:
+            return f"{ledger.place / missing[0]} does not exist; run 'torchcal simulate'"
+        return _other_values(record["settings"], settings)
+    if status == "failed" and not ledger.files():
+        return f"the run failed: {record['reason']} (see {ledger.log})"
+    return unfinished(output_path)
+
+
+def exact(value: float) -> str:
+    """A setting as runs are told apart by it: enough digits for any use, few enough to survive
+    a spreadsheet.
+    """
+    return f"{value:.12g}"
+
+
+def unusable(output: FilePath, variable: str | None) -> str | None:
+    """Why an output cannot be read as numbers, or None."""
+    try:
+        values = read_as_stored(output, variable).values
+    except InputError as error:
+        return str(error)
+    return None if np.isfinite(values).any() else f"{output} holds no finite value"
+
+
+def _other_values(made: Mapping[str, float], wanted: Mapping[str, float]) -> str | None:
+    known = {name.casefold(): value for name, value in made.items()}
+    for name, value in wanted.items():
+        before = known.get(name.casefold())
+        if before is not None and exact(before) != exact(value):
+            return (
+                f"it was made with {name} = {exact(before)}, but the design has {exact(value)}; "
+                "restore the design, or run 'torchcal simulate'"
+            )
+    return None
+
+
+class Ledger:
+    """The records of the run whose output is `output`: a file, or a pattern for a series."""
+
+    def __init__(self, output: FilePath) -> None:
+        self.output = Path(output)
+        self.place = self.output.parent
+        self.folder = self.place / "records" / re.sub(r"[*?]", "_", self.output.name)
+        self.log = self.folder / "run.log"
+
+    def record(self) -> dict[str, Any]:
+        """The record of the output in place; empty if there is none."""
+        return _read(self.folder / _RECORD)
+
+    def files(self) -> list[Path]:
+        """The output's files that exist."""
+        if is_glob(self.output):
+            return matching_files(self.output)
+        return [self.output] if self.output.is_file() else []
+
+    @contextmanager
+    def locked(self, *, wait: bool) -> Iterator[bool]:
+        """Keep other processes off this run. Yields False if one has it and `wait` is False."""
+        if wait:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        if sys.platform == "win32" or not os.access(self.folder, os.W_OK):
+            yield True
+            return
+        import fcntl
+
+        with self.log.open("ab") as file:
+            free = True
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            except OSError as error:  # some cluster file systems have no locks at all
+                free = not isinstance(error, BlockingIOError)
+            yield free
+
+    def settle(
+        self, key: str, settings: Mapping[str, float], variable: str | None, *, trust: bool = False
+    ) -> State:
+        """Leave in place only an output that is good for the inputs `key`; keep any other.
+
+        The answer is `finished` for such an output, and `found` for a readable one of unknown
+        origin. With `trust`, one made with these `settings` counts, whatever else has changed.
+        """
+        record, state = self.record(), "absent"
+        if record.get("status") == "finished":
+            same = record["settings"].keys() == settings.keys()
+            same = same and not _other_values(record["settings"], settings)
+            if trust and same and record["key"] != key:
+                record = self._rename(record, key)
+            if record["key"] == key:
+                if self._whole(record, self.place) or self._restore(key):
+                    return "finished"
+                if not run_problem(self.output, settings) and not unusable(self.output, variable):
+                    return "finished"
+            self._set_aside([self.place / name for name in record["files"]], record["key"])
+            state = "replaced"
+        if files := self.files():
+            unknown = state == "absent" and record.get("status") != "damaged"
+            if unknown and not unfinished(self.output) and not unusable(self.output, variable):
+                return "found"
+            self._set_aside(files, self._unused("found").name)
+            state = "replaced"
+        return "finished" if self._restore(key) else "replaced" if state == "replaced" else "absent"
+
+    def new_attempt(self) -> Path:
+        """A fresh folder with `work`, to run in, and `outputs`. Earlier failed attempts go."""
+        for earlier in self.folder.glob("attempt-*"):
+            shutil.rmtree(earlier, ignore_errors=True)
+        attempt = self.folder / f"attempt-{uuid.uuid4().hex[:6]}"
+        for name in ("work", "outputs"):
+            (attempt / name).mkdir(parents=True)
+        return attempt
+
+    def finish(
+        self, attempt: Path, key: str, settings: Mapping[str, float], seconds: float
+    ) -> None:
+        """Record a good attempt, and move its outputs into place."""
+        files = {file.name: file.stat().st_size for file in (attempt / "outputs").iterdir()}
+        record = {"key": key, "settings": dict(settings), "files": files, "seconds": seconds}
+        _write(attempt / _RECORD, {"status": "finished", **record})
+        with suppress(OSError):
+            (attempt / "work").rmdir()  # only if the simulator left nothing there
+        self._take_name(attempt, key)
+        self._restore(key)
+
+    def fail(self, settings: Mapping[str, float], reason: str) -> None:
+        """Record why there is no output."""
+        _write(
+            self.folder / _RECORD,
+            {"status": "failed", "settings": dict(settings), "reason": reason},
+        )
+
+    def _whole(self, record: Mapping[str, Any], *folders: Path) -> bool:
+        return all(
+            any((f / name).is_file() and (f / name).stat().st_size == size for f in folders)
+            for name, size in record["files"].items()
+        )
+
+    def _restore(self, key: str) -> bool:
+        record, kept = _read(self.folder / key / _RECORD), self.folder / key / "outputs"
+        under_way = [self.place] if self.record().get("key") == key else []
+        if record.get("status") != "finished" or not self._whole(record, kept, *under_way):
+            return False
+        _write(self.folder / _RECORD, record)
+        for name in record["files"]:
+            if (kept / name).exists():
+                (kept / name).replace(self.place / name)
+        with suppress(OSError):
+            kept.rmdir()
+        return True
+
+    def _set_aside(self, files: list[Path], name: str) -> None:
+        kept = self.folder / name / "outputs"
+        kept.mkdir(parents=True, exist_ok=True)
+        for file in files:
+            if file.is_file():
+                file.replace(kept / file.name)
+        (self.folder / _RECORD).unlink(missing_ok=True)
+
+    def _rename(self, record: dict[str, Any], key: str) -> dict[str, Any]:
+        if (self.folder / record["key"]).is_dir():
+            self._take_name(self.folder / record["key"], key)
+        record = {**record, "key": key}
+        for folder in (self.folder / key, self.folder):
+            _write(folder / _RECORD, record)
+        return record
+
+    def _take_name(self, folder: Path, key: str) -> None:
+        if (self.folder / key).exists():
+            (self.folder / key).rename(self._unused(key))
+        folder.rename(self.folder / key)
+
+    def _unused(self, stem: str) -> Path:
+        names = (self.folder / f"{stem}-{number}" for number in itertools.count(1))
+        return next(name for name in names if not name.exists())
+
+
+def _write(path: Path, record: Mapping[str, Any]) -> None:
+    with atomic_file(path) as temporary:
+        text = json.dumps({"format": "torchcal-run", "version": VERSION, **record}, indent=1)
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+        if record["version"] > VERSION:
+            raise InputError(
+                f"{path} has format version {record['version']}, newer than this torchcal reads "
+                f"({VERSION}). Upgrade torchcal."
+            )
+        record["settings"] = {name: float(value) for name, value in record["settings"].items()}
+        if record["status"] == "failed":
+            return {**record, "reason": str(record["reason"])}
+        names = [record["key"], *record["files"].keys()]
+        if record["status"] == "finished" and all(Path(n).name == n != ".." for n in names):
+            return dict(record)
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        pass
+    except OSError:
+        return {}
+    return {"status": "damaged"}

@@ -1,0 +1,1 @@
+"""Tables and series, as text or workbooks."""

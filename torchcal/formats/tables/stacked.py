@@ -1,0 +1,111 @@
+"""Files that hold many outputs, one per row."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchcal.core.errors import InputError
+from torchcal.core.fields import Field
+from torchcal.core.supports import Scalar, TimeAxis
+from torchcal.formats.outputs import array_field, file_kind, read_as_stored
+from torchcal.formats.rasters.arrays import read_array
+from torchcal.formats.tables.cells import to_numbers
+from torchcal.formats.tables.series import Rows, counts_steps, read_rows, read_series, time_columns
+from torchcal.formats.tables.sheets import find_column, read_sheet
+from torchcal.formats.text import FilePath
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`field(row)` reads one output; `labels` has a row for each, and may have no columns."""
+
+    field: Callable[[int], Field]
+    labels: pd.DataFrame
+
+
+def read_stack(path: FilePath, variable: str | None = None, labels: Sequence[str] = ()) -> Stack:
+    """A table, NumPy or NetCDF file with an output per row. `labels` name columns to set aside."""
+    kind = file_kind(path)
+    if kind == "NetCDF":
+        return _netcdf(path, variable)
+    if kind == "NumPy":
+        values = np.atleast_1d(read_array(path, variable))
+        return _stack(Rows(values, pd.DataFrame(index=range(len(values)))), path)
+    if kind != "table":
+        whole = read_as_stored(path, variable)
+        return Stack(lambda row: whole, pd.DataFrame(index=range(1)))
+    sheet = read_sheet(path)
+    if variable is not None:
+        columns = list(sheet.frame().columns)
+        chosen = find_column(columns, variable, str(path))
+        known = {label.casefold() for label in labels}
+        kept = [name for name in columns if name == chosen or name.casefold() in known]
+        sheet = replace(sheet, cells=sheet.cells[:, [columns.index(n) for n in kept]], header=kept)
+    return _stack(read_rows(sheet, tuple(labels)), path)
+
+
+def _stack(rows: Rows, path: FilePath) -> Stack:
+    def field(row: int) -> Field:
+        bare = array_field(rows.values[row], f"{path}, row {row + 1}")
+        return bare if rows.times is None else replace(bare, support=rows.times)
+
+    return Stack(field, rows.labels)
+
+
+def _netcdf(path: FilePath, variable: str | None) -> Stack:
+    from torchcal.formats.rasters.labelled import axis_of, labelled_field
+    from torchcal.formats.rasters.netcdf import read_variable
+
+    array = read_variable(path, variable)
+    free = [dim for dim in array.dims if axis_of(array, dim) is None and dim != "cell"]
+    if not free:
+        return Stack(lambda row: labelled_field(array, str(path)), pd.DataFrame(index=range(1)))
+    runs = "run" if "run" in free else free[0]
+    labels = {
+        str(name): coordinate.values.astype(str)
+        for name, coordinate in array.coords.items()
+        if coordinate.dims == (runs,)
+    }
+    return Stack(
+        lambda row: labelled_field(array.isel({runs: row}), f"{path}, row {row + 1}"),
+        pd.DataFrame(labels, index=range(array.sizes[runs])),
+    )
+
+
+def label_keys(cells: Sequence[str]) -> list[str | float]:
+    """Labels in a form in which `7`, `007` and `7.0` are equal."""
+    numbers = to_numbers(cells)[0]
+    return [c.casefold() if np.isnan(n) else n for c, n in zip(cells, numbers, strict=True)]
+
+
+def read_series_rows(path: FilePath, variable: str | None = None) -> Rows:
+    """A file that holds one series, or one per row, as `values (series, times)` with NaN gaps.
+
+    `times` is None unless the file states them, and `labels` holds the columns that name rows.
+    """
+    single = pd.DataFrame(index=range(1))
+    if file_kind(path) == "table":
+        sheet = read_sheet(path)
+        if time_columns(sheet) or variable is not None or sheet.cells.shape[1] == 1:
+            series = read_series(sheet, variable)
+            return Rows(series.flat[None], single, _stated_times(series))
+        rows = read_rows(sheet)
+    else:
+        stack = read_stack(path, variable)
+        fields = [stack.field(row) for row in range(len(stack.labels))]
+        if not isinstance(fields[0].support, TimeAxis | Scalar):
+            raise InputError(f"{path} holds maps. Give one series, or one per row.")
+        values = np.stack([field.flat for field in fields])
+        rows = Rows(values, stack.labels, _stated_times(fields[0]))
+    for row, step in np.argwhere(np.isinf(rows.values))[:1]:
+        raise InputError(
+            f"{path}, series {row + 1}: value {step + 1} is not finite. Correct it, or write NA."
+        )
+    return Rows(rows.values.T, single) if rows.values.shape[1] == 1 else rows
+
+
+def _stated_times(series: Field) -> TimeAxis | None:
+    axis = series.support
+    return axis if isinstance(axis, TimeAxis) and not counts_steps(axis) else None

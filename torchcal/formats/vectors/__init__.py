@@ -1,0 +1,1 @@
+"""Geometries with attributes."""

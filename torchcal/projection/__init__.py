@@ -1,0 +1,1 @@
+"""What a posterior means: maps, their scores, and where to run next."""

@@ -1,0 +1,134 @@
+"""Where to run next: the runs that most reduce the emulator's variance over a posterior."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcal.calibration.posterior import Posterior
+from torchcal.core.errors import InputError
+from torchcal.emulation.emulator import Emulator, to_unit
+from torchcal.emulation.gp.exact import Design, factorise
+from torchcal.formats.study.designs import read_design
+from torchcal.formats.study.schema import read_study_file
+from torchcal.formats.text import FilePath
+from torchcal.simulation.designs.tables import append_settings
+
+_log = logging.getLogger(__name__)
+
+MOST_SUGGESTED = 200
+_TARGETS = 200
+# The posterior may be a little off, so runs serve a region this many times as wide.
+_WIDENING = 2.0
+
+
+def suggest(
+    emulator: Emulator,
+    posterior: Posterior,
+    budget: float,
+    costs: Sequence[float],
+    *,
+    pending: Sequence[np.ndarray] | None = None,
+    seed: int = 0,
+) -> list[np.ndarray]:
+    """New settings `(runs, parameters)` for each level, costing `budget` finest runs at most.
+
+    Runs are picked one at a time, each for the largest fall per unit cost in the finest level's
+    variance, summed over cells and over the posterior. A GP's variance does not depend on what a
+    run returns, so the batch, and each level's `pending` runs, can be allowed for in advance.
+    """
+    if (
+        isinstance(budget, bool)
+        or not isinstance(budget, int | float)
+        or not 1 <= budget <= MOST_SUGGESTED
+    ):
+        raise InputError(
+            f"suggest={budget} is not a number of fine runs from 1 to {MOST_SUGGESTED}."
+        )
+    if posterior.space.names != emulator.space.names:
+        raise InputError(
+            f"The posterior is of {', '.join(posterior.space.names)}, but the emulator of "
+            f"{', '.join(emulator.space.names)}. Give the emulator that was calibrated."
+        )
+    places, levels = _places(emulator, posterior, seed), len(costs)
+    covariance, noise = _covariance(emulator, places, pending or [places[:0]] * levels)
+    level = np.repeat(range(levels), len(places))
+    price = covariance.new_tensor(np.array(costs, dtype=float)[level] / costs[-1])
+    importance = covariance.new_tensor(emulator.scale**2)
+    picks: list[int] = []
+    left = float(budget)
+    while len(picks) < MOST_SUGGESTED:
+        variance = covariance.diagonal(0, 1, 2).clamp_min(0) + noise
+        gain = importance @ (covariance[:, -len(places) :].square().sum(dim=1) / variance) / price
+        gain[price > left + 1e-9] = -1
+        gain[picks] = -1
+        pick = int(gain.argmax())
+        if gain[pick] < 0 or (gain[pick] == 0 and level[pick] < levels - 1):
+            break
+        picks.append(pick)
+        left -= float(price[pick])
+        column = covariance[:, :, pick, None] / variance[:, pick, None, None].sqrt()
+        covariance -= column * column.mT
+    chosen = np.array(picks, dtype=int)
+    return [places[chosen[level[chosen] == each] % len(places)] for each in range(levels)]
+
+
+def _places(emulator: Emulator, posterior: Posterior, seed: int) -> np.ndarray:
+    """Posterior draws, spread further from their mean where the ranges leave room."""
+    space, draws = emulator.space, posterior.thinned(10 * _TARGETS).drop_duplicates().to_numpy()
+    draws = np.random.default_rng(seed).permutation(draws)[:_TARGETS]
+    wider = draws.mean(axis=0) + _WIDENING * (draws - draws.mean(axis=0))
+    inside = ((wider >= space.low) & (wider <= space.high)).all(axis=1, keepdims=True)
+    return space.matrix(np.where(inside, wider, draws), "the posterior")
+
+
+def _covariance(
+    emulator: Emulator, places: np.ndarray, pending: Sequence[np.ndarray]
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The GP's covariance among the places at every level, and the noise that a run there has."""
+    gp, runs = emulator.predictor.gp, emulator.predictor.design
+
+    def design(parts: Sequence[np.ndarray]) -> Design:
+        raw = runs.raw.new_tensor(np.concatenate(parts))
+        level = runs.level.new_tensor(np.repeat(range(len(parts)), [len(each) for each in parts]))
+        return Design(to_unit(emulator.space, raw), raw, level)
+
+    done = [runs.raw[runs.rows(level)].cpu().numpy() for level in range(gp.levels)]
+    known = gp.inputs(design([np.vstack(pair) for pair in zip(done, pending, strict=True)]))
+    new = gp.inputs(design([places] * gp.levels))
+    factor, _ = factorise(gp.kernel.covariance(known, known), gp.noise(known))
+    explained = torch.linalg.solve_triangular(factor, gp.kernel.covariance(known, new), upper=False)
+    return gp.kernel.covariance(new, new) - explained.mT @ explained, gp.noise(new)
+
+
+def extend_study(
+    study: FilePath, emulator: Emulator, posterior: Posterior, budget: float, *, seed: int = 0
+) -> pd.DataFrame:
+    """Append the suggested runs to the study's design tables, and return them with their level."""
+    file = read_study_file(study)
+    levels = file.select(emulator.levels)
+    if file.space.names != emulator.space.names:
+        raise InputError(f"{file.path} has other parameters than the emulator. Give its own study.")
+    if len(levels) > 1 and not all(level.cost for level in levels):
+        raise InputError(
+            f"{file.path} does not say what a run costs. Add 'cost' to every level, in any unit."
+        )
+    runs, pending = emulator.predictor.design, []
+    for index, level in enumerate(levels):
+        listed = read_design(file, level).settings
+        trained = runs.raw[runs.rows(index)].cpu().numpy()
+        seen = np.isclose(listed[:, None], trained, rtol=1e-9, atol=0).all(axis=2).any(axis=1)
+        pending.append(listed[~seen])
+    costs = [level.cost or 1.0 for level in levels]
+    added = suggest(emulator, posterior, budget, costs, pending=pending, seed=seed)
+    tables = []
+    for level, settings in zip(levels, added, strict=True):
+        if len(settings):
+            append_settings(file, level, settings)
+        _log.info(
+            "Level '%s': %d suggested runs added to %s", level.name, len(settings), level.design
+        )
+        tables.append(file.space.table(settings).assign(level=level.name))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,199 @@
+"""Spreading runs over dask workers: on this machine, at a running scheduler, or in a job queue."""
+
+import itertools
+import logging
+import uuid
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Literal
+
+from pydantic import Field
+
+from torchcal.core.config import Config
+from torchcal.core.errors import InputError
+from torchcal.formats.presets import Choice, preset
+from torchcal.simulation.runner.worker import Batch, Job, Outcome, make_run, pool_of, stop_batch
+
+_log = logging.getLogger(__name__)
+_IN_HAND = 500  # runs that the scheduler knows of at once, which bounds its memory
+_LOOPBACK = "127.0.0.1"
+_SECONDS_TO_CONNECT = 10
+
+
+class RunnerConfig(Config):
+    """Where and how runs are made; see `configs/runner`."""
+
+    name: Literal["local", "slurm", "pbs"]
+    workers: int | None = Field(gt=0, le=10_000)
+    timeout: float | None = Field(gt=0)
+    retries: int = Field(ge=0, le=100)
+    address: str | None
+    job: dict[str, Any] = Field({})
+
+    @classmethod
+    def of(cls, choice: Choice) -> "RunnerConfig":
+        """From a preset's name, or from keys that change one; `local` by default."""
+        named = choice if isinstance(choice, str) else {"name": "local", **choice}
+        return cls.check(preset("runner", named), prefix="runner.")
+
+
+def run_jobs(
+    jobs: Iterable[Job], count: int, config: RunnerConfig, logs: Path
+) -> Generator[tuple[Job, Outcome], None, None]:
+    """Make `count` runs, and yield each as it ends. A queue's own job logs go to `logs`."""
+    batch = Batch(uuid.uuid4().hex, config.timeout, config.retries)
+    with ExitStack() as stack:
+        if config.address is None and config.name == "local":
+            from dask.system import CPU_COUNT
+
+            at_once = min(config.workers or CPU_COUNT, count)
+            batch = replace(batch, at_once=at_once, threads=max(1, CPU_COUNT // at_once))
+            stack.callback(pool_of(batch).close)  # its processes load while dask does
+        stack.enter_context(_quiet())
+        if config.address is not None:
+            cluster: Any = config.address
+        elif batch.at_once:
+            cluster = stack.enter_context(_local_cluster(batch.at_once))
+        else:
+            cluster = stack.enter_context(queue_cluster(config, logs))
+            wanted = min(config.workers or 1, count)
+            cluster.adapt(minimum_jobs=wanted, maximum_jobs=wanted)  # replaces jobs that run out
+            _log.info("%d jobs are queued; their own logs go to %s", wanted, logs)
+        client = _connect(cluster)
+        stack.callback(client.close)
+        stack.callback(_stop, client, batch)
+        yield from _stream(client, jobs, batch, max(_IN_HAND, 2 * (config.workers or 0)))
+
+
+def _stream(
+    client: Any, jobs: Iterable[Job], batch: Batch, most: int
+) -> Iterator[tuple[Job, Outcome]]:
+    from distributed import as_completed
+
+    waiting, in_hand, ended = enumerate(jobs), {}, as_completed(loop=client.loop)
+
+    def submit(count: int) -> None:
+        for number, job in itertools.islice(waiting, count):
+            # Given as arguments, the job would be searched for tasks and rebuilt by dask.
+            call = partial(make_run, job, batch)
+            future = client.submit(call, key=f"run-{batch.name}-{number}")
+            in_hand[future.key] = job
+            ended.add(future)
+
+    submit(most)
+    for future in ended:
+        job, outcome = in_hand.pop(future.key), _outcome(future)
+        future.release()
+        submit(1)
+        yield job, outcome
+
+
+def _outcome(future: Any) -> Outcome:
+    from distributed import KilledWorker
+
+    try:
+        outcome: Outcome = future.result()
+    except KilledWorker:
+        return Outcome("failed", "every worker that took it died")
+    except (CancelledError, ConnectionError):
+        raise InputError(
+            "The connection to the dask scheduler was lost. Finished runs are kept: give the same "
+            "command again."
+        ) from None
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"The cluster cannot take a run ({str(error).partition(chr(10))[0]}). Start its "
+            "scheduler and workers with the same torchcal and dask as here."
+        ) from None
+    return outcome
+
+
+def _stop(client: Any, batch: Batch) -> None:
+    if batch.at_once:
+        stop_batch(batch)
+    elif client.status == "running":
+        with suppress(Exception):  # workers that are gone have no runs to end
+            client.run(partial(stop_batch, batch), on_error="ignore", callback_timeout=5)
+
+
+def _connect(cluster: Any) -> Any:
+    from distributed import Client
+
+    try:
+        client = Client(cluster, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"No dask scheduler answers at runner.address={cluster} ({error}). "
+            "Start one, and give the address that it prints."
+        ) from None
+    if isinstance(cluster, str) and not client.nthreads():
+        _log.info("The scheduler has no workers yet; runs start when one joins.")
+    return client
+
+
+@contextmanager
+def _local_cluster(at_once: int) -> Iterator[Any]:
+    """Runs have processes of their own, so the worker needs only threads to wait on them: twice as
+    many, so that the next run is ready when one ends.
+    """
+    from distributed import LocalCluster
+
+    with (
+        TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        LocalCluster(
+            n_workers=1,
+            threads_per_worker=2 * at_once,
+            processes=False,
+            protocol="tcp://",
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False, "worker_ttl": "365 days"},  # laptops sleep
+            memory_limit=None,
+            silence_logs=None,
+            local_directory=scratch,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+def queue_cluster(config: RunnerConfig, logs: Path) -> Any:
+    """A Slurm or PBS cluster with no jobs yet. `settings.job` goes to dask-jobqueue."""
+    try:
+        import dask_jobqueue
+    except ImportError:
+        raise InputError(
+            f"runner={config.name} needs dask-jobqueue: pip install dask-jobqueue."
+        ) from None
+    kind: Any = {"slurm": dask_jobqueue.SLURMCluster, "pbs": dask_jobqueue.PBSCluster}[config.name]
+    job = {key: value for key, value in config.job.items() if value is not None}
+    scheduler = {"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
+    job["scheduler_options"] = scheduler | job.get("scheduler_options", {})
+    defaults = {"job_name": "torchcal", "log_directory": str(logs.absolute()), "processes": 1}
+    try:
+        return kind(**(defaults | {"nanny": False, "silence_logs": None} | job))
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"runner.job cannot be used: {str(error.__cause__ or error).strip().rstrip('.')}. "
+            f"Its keys are those of dask-jobqueue's {kind.__name__}."
+        ) from None
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask's own log and profiler are of no use to a run, which has a log of its own."""
+    import dask.config
+    import distributed  # which sets its logger's level
+
+    logger = logging.getLogger(distributed.__name__)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with dask.config.set({"distributed.worker.profile.enabled": False}):
+            yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,1 @@
+"""The kinds of simulator that a study can declare."""
