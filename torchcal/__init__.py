@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchcal.api import calibrate, load, report, train, validate
+    from torchcal.api import calibrate, load, pyro_model, report, train, validate
     from torchcal.calibration.posterior import Posterior
     from torchcal.core.errors import InputError, TorchcalWarning
     from torchcal.core.fields import Field
     from torchcal.core.observations import Extent, Marks, Measured
-    from torchcal.core.parameters import Parameter, Prior
+    from torchcal.core.parameters import Parameter
+    from torchcal.core.priors import Prior
     from torchcal.core.study import Level, Output, Study
     from torchcal.core.supports import Grid, Mesh, Scalar, TimeAxis
     from torchcal.emulation.emulator import Emulator
@@ -22,13 +23,14 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that importing torchcal does not load torch.
 _HOMES = {
-    "api": ("calibrate", "load", "report", "train", "validate"),
+    "api": ("calibrate", "load", "pyro_model", "report", "train", "validate"),
     "calibration.posterior": ("Posterior",),
     "projection.maps": ("project",),
     "core.errors": ("InputError", "TorchcalWarning"),
     "core.fields": ("Field",),
     "core.observations": ("Extent", "Marks", "Measured"),
-    "core.parameters": ("Parameter", "Prior"),
+    "core.parameters": ("Parameter",),
+    "core.priors": ("Prior",),
     "core.study": ("Level", "Output", "Study"),
     "core.supports": ("Grid", "Mesh", "Scalar", "TimeAxis"),
     "emulation.emulator": ("Emulator",),
@@ -61,6 +63,7 @@ __all__ = [
     "design",
     "load",
     "project",
+    "pyro_model",
     "read",
     "read_study",
     "report",

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchcal.core.checks import checked_seed
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
 from torchcal.formats.presets import Choice, preset
@@ -14,8 +15,11 @@ from torchcal.formats.results.models import saved_kind
 from torchcal.formats.study.levels import read_study
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from torchcal.calibration.posterior import Posterior
     from torchcal.calibration.surrogate import Surrogate
+    from torchcal.core.observations import Observation
 
 StrPath = str | os.PathLike[str]
 
@@ -76,7 +80,7 @@ def calibrate(
     sampler: Choice = "smc",
     discrepancy: Choice = "none",
     likelihood: str = "auto",
-    seed: int = 0,
+    seed: int | None = 0,
     device: str = "auto",
     **keys: Any,
 ) -> Posterior:
@@ -89,28 +93,61 @@ def calibrate(
     given as a folder is loaded.
     """
     from torchcal.calibration.inference import infer
+
+    sampling = preset("sampler", sampler, default="smc")
+    errors = preset("discrepancy", discrepancy, default="smooth")
+    return infer(
+        *_observed(emulator, observation, device, keys),
+        sampler=sampling,
+        discrepancy=errors,
+        likelihood=likelihood,
+        seed=checked_seed(seed),
+    )
+
+
+def pyro_model(
+    emulator: Surrogate | StrPath,
+    observation: Any,
+    *,
+    discrepancy: Choice = "none",
+    likelihood: str = "auto",
+    seed: int | None = 0,
+    device: str = "auto",
+    **keys: Any,
+) -> Callable[[], dict[str, Tensor]]:
+    """The Pyro model that `calibrate` samples, given the same arguments.
+
+    The model takes no arguments, has a site named after each parameter, and returns their values
+    by name:
+
+        model = torchcal.pyro_model(emulator, "marks.csv")
+        guide = pyro.infer.autoguide.AutoMultivariateNormal(model)
+    """
+    from torchcal.calibration.config import DiscrepancyConfig
+    from torchcal.calibration.model import CalibrationModel
+
+    errors = preset("discrepancy", discrepancy, default="smooth")
+    config = DiscrepancyConfig.check(errors, "discrepancy.")
+    observed = _observed(emulator, observation, device, keys)
+    return CalibrationModel(*observed, config, likelihood, checked_seed(seed))
+
+
+def _observed(
+    emulator: Surrogate | StrPath, observation: Any, device: str, keys: dict[str, Any]
+) -> tuple[Surrogate, Sequence[Observation]]:
     from torchcal.calibration.surrogate import DirectModel
     from torchcal.emulation.emulator import Emulator
     from torchcal.formats.observations.kinds import read_observations
 
-    sampling = preset("sampler", sampler, default="smc")
-    smooth = preset("discrepancy", discrepancy, default="smooth")
     if isinstance(emulator, str | os.PathLike):
         emulator = Emulator.load(emulator, device=device)
     if not isinstance(emulator, Emulator | DirectModel):
         raise InputError(
             f"Cannot calibrate with a {type(emulator).__name__}. Train with model=default."
         )
-    observations = read_observations(
-        observation, emulator.support, emulator.output, terrain=emulator.terrain, **keys
-    )
-    return infer(
-        emulator,
-        observations,
-        sampler=sampling,
-        discrepancy=smooth,
-        likelihood=likelihood,
-        seed=seed,
+    support, output = emulator.support, emulator.output
+    return emulator, read_observations(
+        observation, support, output, terrain=emulator.terrain, **keys
     )
 
 

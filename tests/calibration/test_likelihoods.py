@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from pyro import poutine
 from scipy import linalg, stats
 
 import torchcal
@@ -15,7 +14,6 @@ from torchcal.calibration.likelihoods.gaussian import Gaussian, Products
 from torchcal.calibration.likelihoods.readings import Readings, Rows
 from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
 from torchcal.calibration.surrogate import DirectModel
-from torchcal.core.observing import place_field
 from torchcal.core.parameters import ParameterSpace
 
 
@@ -70,14 +68,14 @@ def test_bumps_have_unit_variance_and_the_stated_correlation(axes):
 def test_the_published_likelihood_is_equations_5_and_6(emulator, discrepancy):
     seen = toys.noisy(toys.depth([1.2, 0.3])[0], 0.03, 0)
     seen[::7] = np.nan
-    readings = Readings(place_field(Measured(Field(seen, toys.FINE)), emulator), emulator)
+    readings = Readings.of(Measured(Field(seen, toys.FINE)), emulator)
     term = ReducedLikelihood(emulator, readings, DiscrepancyConfig(name=discrepancy))
     settings = torch.tensor([[1.2, 0.3], [1.21, 0.28]], dtype=torch.float64)
     sites = {
         "precision": settings.new_tensor([900, 400]),
         "discrepancy": settings.new_tensor([0.1, 0.2]),
     }
-    ours = poutine.condition(term, sites)(settings).numpy()
+    ours = term(settings, sites).numpy()
 
     known = np.isfinite(seen[emulator.varying])
     vectors = emulator.basis.vectors.T[known]

@@ -12,10 +12,10 @@ from scipy import signal, stats
 from torchcal import Parameter, Prior
 from torchcal.calibration.config import sampler_config
 from torchcal.calibration.diagnostics import effective_size, r_hat
-from torchcal.calibration.inference import _sample
-from torchcal.calibration.model import Density, calibration_model
-from torchcal.calibration.priors import ParameterPrior
+from torchcal.calibration.inference import SAMPLERS
+from torchcal.calibration.samplers.density import Density
 from torchcal.calibration.samplers.whitening import Whitening
+from torchcal.calibration.sites import ParameterSites
 from torchcal.core.parameters import ParameterSpace
 from torchcal.formats.presets import preset
 
@@ -25,12 +25,19 @@ SQUARE = ParameterSpace.of({"a": (0, 1), "b": (0, 1)})
 def sample(space, term, seed=0, **sampler):
     """Settings `(chains, draws, parameters)` and the scalar sites."""
     torch.manual_seed(seed)
-    prior = ParameterPrior(space)
-    density = Density(calibration_model(prior, [term], torch.device("cpu")))
+    parameters = ParameterSites(space, torch.device("cpu"))
+
+    def model():
+        settings = parameters()
+        pyro.factor("term", term(settings))
+        return settings
+
+    density, config = Density(model), sampler_config(preset("sampler", sampler, default="smc"))
     with torch.no_grad():
-        points = _sample(density, sampler_config(preset("sampler", sampler, default="smc")))
-    sites = {key: value.numpy() for key, value in density.scalars(points.flatten(0, 1)).items()}
-    return prior.settings(points[..., : prior.size]).numpy(), sites
+        points = SAMPLERS[config.name](density, config)
+    flat = points.flatten(0, 1)
+    sites = {key: value.numpy() for key, value in density.values(flat).items()}
+    return density.returned(flat).view(*points.shape[:2], -1).numpy(), sites
 
 
 def midpoints(low, high, count):
@@ -65,7 +72,9 @@ def test_sampler_matches_quadrature_with_unknown_noise(sampler):
 
     def term(x):
         sd = pyro.sample("sd", dist.LogNormal(x.new_tensor(-1.0), 0.3))
-        return dist.Normal(x[:, 0] * x[:, 1], sd).log_prob(x.new_tensor(seen)[:, None]).sum(dim=0)
+        with pyro.plate("readings", len(seen), dim=-2):
+            pyro.sample("seen", dist.Normal(x[:, 0] * x[:, 1], sd), obs=x.new_tensor(seen)[:, None])
+        return 0 * sd
 
     draws, sites = sample(space, term, **sampler)
     a, b, sd = np.meshgrid(midpoints(0.1, 2, 150), midpoints(0, 1, 80), midpoints(0, 1.4, 80))
@@ -107,6 +116,7 @@ def test_smc_weighs_separate_modes_and_its_effective_size_is_honest():
         (Prior("normal", mean=2, sd=3), stats.norm(2, 3)),
         (Prior("log-normal", mean=1, sd=0.5), stats.lognorm(0.5, scale=np.e)),
         (Prior("beta", alpha=2, beta=5), stats.beta(2, 5, 1, 8)),
+        (dist.Gamma(3.0, 0.8), stats.gamma(3, scale=1.25)),
     ],
 )
 @pytest.mark.parametrize("log", [False, True])
@@ -147,18 +157,18 @@ def test_r_hat_sees_chains_that_differ_in_place_or_in_spread_or_are_stuck():
 
 
 @given(st.integers(0, 999))
-def test_rounding_stays_in_the_cube_and_knows_its_jacobian(seed):
+def test_whitening_stays_in_the_cube_and_knows_its_jacobian(seed):
     random = np.random.default_rng(seed)
     along = random.random(100)
     points = np.column_stack(
         [0.3 + 0.1 * along + random.normal(0, 1e-3, 100), along, random.normal(size=100)]
     )
-    rounding, free = Whitening(torch.tensor(points), 2), torch.tensor(random.normal(0, 3, (2, 3)))
-    mapped, ours = rounding(free)
+    whitening, free = Whitening(torch.tensor(points), 2), torch.tensor(random.normal(0, 3, (2, 3)))
+    mapped, ours = whitening(free)
     assert ((mapped[:, :2] > 0) & (mapped[:, :2] < 1)).all()
     assert (mapped[:, 0] - 0.3 - 0.1 * mapped[:, 1]).abs().max() < 0.02
     exact = [
-        torch.autograd.functional.jacobian(lambda x: rounding(x)[0], each).slogdet()[1]
+        torch.autograd.functional.jacobian(lambda x: whitening(x)[0], each).slogdet()[1]
         for each in free
     ]
     assert float(ours[0] - ours[1]) == pytest.approx(float(exact[0] - exact[1]), abs=1e-6)

@@ -7,7 +7,8 @@ import xarray as xr
 
 from torchcal.core.crs import crs_name
 from torchcal.core.errors import InputError, TorchcalWarning
-from torchcal.core.parameters import Parameter, Prior
+from torchcal.core.parameters import Parameter
+from torchcal.core.priors import Prior
 from torchcal.core.supports import Grid, Scalar
 from torchcal.formats.rasters.ascii_grid import write_ascii_grid
 from torchcal.formats.rasters.geotiff import write_geotiff

@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from torchcal.core.errors import InputError
-from torchcal.core.parameters import Parameter, ParameterSpace, Prior
+from torchcal.core.parameters import Parameter, ParameterSpace
+from torchcal.core.priors import Prior
 from torchcal.inversion.config import NoiseConfig
 from torchcal.inversion.noise import NODES, Noise, correlation_root
 from torchcal.simulation.designs.draws import draw_settings

@@ -1,130 +1,119 @@
-"""The Pyro model, and the flat, vectorised view of it that samplers take."""
+"""The one posterior, as a Pyro model."""
 
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import pyro
-import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import biject_to
 
-from torchcal.calibration.priors import ParameterPrior
+from torchcal.calibration.config import DiscrepancyConfig
+from torchcal.calibration.likelihoods.best_fit import Search
+from torchcal.calibration.likelihoods.discrepancy import Bumps
+from torchcal.calibration.likelihoods.extent import Shoreline
+from torchcal.calibration.likelihoods.local import LocalLikelihood
+from torchcal.calibration.likelihoods.readings import ObservationModel, Readings
+from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
+from torchcal.calibration.sites import ParameterSites, stacked, unclaimed
+from torchcal.calibration.surrogate import Surrogate
+from torchcal.core.errors import InputError, choices
+from torchcal.core.isolation import isolated
+from torchcal.core.observations import Extent, Marks, Measured, Observation
+from torchcal.emulation.emulator import Emulator
 
-CUBE = "cube"
-# Particles evaluated at a time.
-_BATCH = 2048
+_log = logging.getLogger(__name__)
 
-
-class Term(Protocol):
-    """A likelihood. It may sample error scales of its own, and record them as deterministic."""
-
-    def __call__(self, settings: Tensor) -> Tensor:
-        """The log likelihood `(particles,)` at `(particles, parameters)`."""
-
-
-def calibration_model(
-    prior: ParameterPrior, terms: Sequence[Term], device: torch.device
-) -> Callable[[], None]:
-    """The model, for use inside a plate of particles."""
-    zeros = torch.zeros(prior.size, dtype=torch.float64, device=device)
-    uniform = dist.Uniform(zeros, zeros + 1, validate_args=False).to_event(1)
-
-    def model() -> None:
-        settings = prior.settings(pyro.sample(CUBE, uniform))
-        pyro.factor("prior", prior.log_density(settings))
-        for index, term in enumerate(terms):
-            pyro.factor(f"likelihood_{index}", term(settings))
-
-    return model
+LIKELIHOODS = ("auto", "local", "reduced")
+OBSERVATION_MODELS: dict[type, Callable[[Any, Surrogate], ObservationModel]] = {
+    Measured: Readings.of,
+    Marks: Readings.of,
+    Extent: Shoreline,
+}
 
 
-class Density:
-    """A Pyro model as a function of `(particles, size)` coordinates.
+class Likelihood(Protocol):
+    """`scales` has the prior of each error scale that is sampled beside the parameters."""
 
-    The first `bounded` coordinates are the model's `cube` as it is, where ridges are straight.
-    The rest are its scalar sites, unconstrained.
+    scales: dict[str, TorchDistribution]
+    bumps: Bumps | None
+
+    def __call__(self, settings: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
+        """The log likelihood `(points,)` at `(points, parameters)`."""
+
+    def errors(self, settings: Tensor, sites: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Draws of the error scales, under the names and in the units that users see."""
+
+    def heights(self, settings: Tensor, sites: Mapping[str, Tensor]) -> np.ndarray:
+        """The posterior mean height of each bump."""
+
+
+class CalibrationModel:
+    """A Pyro model without arguments, which returns each parameter's value by name.
+
+    It has a site for each parameter and each unknown error scale, and the factor `likelihood`. It
+    broadcasts over any plates around it.
     """
 
-    def __init__(self, model: Callable[[], None]) -> None:
-        self._model = model
-        with torch.no_grad():
-            sites = self._latent(self._trace({}, 2))
-        cube = sites.pop(CUBE)["value"]
-        self.bounded, self.device = cube.shape[-1], cube.device
-        self._transforms = {name: biject_to(site["fn"].support) for name, site in sites.items()}
-        self.size = self.bounded + len(sites)
+    def __init__(
+        self,
+        emulator: Surrogate,
+        observations: Sequence[Observation],
+        discrepancy: DiscrepancyConfig,
+        likelihood: str = "auto",
+        seed: int = 0,
+    ) -> None:
+        self.kind = _likelihood(likelihood, emulator, observations)
+        self._names = emulator.space.names
+        self.parameters = ParameterSites(emulator.space, emulator.device)
+        with isolated(seed, emulator.device), torch.no_grad(), poutine.block():
+            self.observed: list[ObservationModel] = [
+                OBSERVATION_MODELS[_kind(each)](each, emulator) for each in observations
+            ]
+            self.likelihood = self._built(emulator, discrepancy, seed)
+        self.scale_sites = {name: unclaimed(name, self._names) for name in self.likelihood.scales}
 
-    def _trace(self, values: dict[str, Tensor], count: int) -> poutine.Trace:
-        with (
-            pyro.validation_enabled(False),
-            poutine.trace() as tracer,
-            poutine.condition(data=values),
-            pyro.plate("particles", count),
-        ):
-            self._model()
-        return poutine.util.prune_subsample_sites(tracer.trace)
+    def _built(self, emulator: Surrogate, discrepancy: DiscrepancyConfig, seed: int) -> Likelihood:
+        if self.kind == "reduced":
+            assert isinstance(self.observed[0], Readings)
+            return ReducedLikelihood(emulator, self.observed[0], discrepancy)
+        # Least squares finds a first best fit; the likelihood built there finds a better one.
+        search = Search(emulator, self.parameters, seed)
+        best = search.climb(lambda at: sum(each.rough_fit(at) for each in self.observed))
+        best = search.climb(LocalLikelihood(emulator, self.observed, best, discrepancy).typical)
+        return LocalLikelihood(emulator, self.observed, best, discrepancy)
 
-    @staticmethod
-    def _latent(trace: poutine.Trace) -> dict[str, dict]:
-        sites = ((name, site) for name, site in trace.nodes.items() if site["type"] == "sample")
-        return {name: site for name, site in sites if not site["is_observed"]}  # type: ignore[misc]
+    def __call__(self) -> dict[str, Tensor]:
+        settings, priors = self.parameters(), self.likelihood.scales
+        scales = [pyro.sample(site, priors[name]) for name, site in self.scale_sites.items()]
+        values = stacked([*settings.unbind(-1), *(torch.as_tensor(s).to(settings) for s in scales)])
+        flat, count = values.reshape(-1, values.shape[-1]), len(self._names)
+        total = self.likelihood(flat[:, :count], dict(zip(priors, flat.T[count:], strict=True)))
+        pyro.factor(unclaimed("likelihood", self._names), total.reshape(values.shape[:-1]))
+        return dict(zip(self._names, settings.unbind(-1), strict=True))
 
-    def _values(self, points: Tensor) -> dict[str, Tensor]:
-        scalars = zip(self._transforms.items(), points[:, self.bounded :].T, strict=True)
-        values = {name: transform(column) for (name, transform), column in scalars}
-        return values | {CUBE: points[:, : self.bounded]}
 
-    def start(self, count: int) -> Tensor:
-        """Draws from the model's sample sites, before any factor weights them."""
-        sites = self._latent(self._trace({}, count))
-        scalars = [
-            each.inv(sites[name]["value"])[:, None] for name, each in self._transforms.items()
-        ]
-        return torch.cat([sites[CUBE]["value"], *scalars], dim=1)
+def _kind(observation: Observation) -> type:
+    return next(kind for kind in OBSERVATION_MODELS if isinstance(observation, kind))
 
-    def parts(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density of `start`, and the sum of the factors; minus infinity off the cube."""
-        cube = points[:, : self.bounded]
-        inside = ((cube > 0) & (cube < 1)).all(dim=1).nonzero()[:, 0]
-        base = torch.full_like(points[:, 0], -torch.inf)
-        factors = base.clone()
-        for rows in inside.split(_BATCH) if len(inside) else ():
-            base[rows], factors[rows] = self._parts(points[rows])
-        return base, factors.where(factors.isfinite(), -torch.inf)
 
-    def _parts(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        values = self._values(points)
-        base = factors = torch.zeros_like(points[:, 0])
-        for name, site in self._trace(values, len(points)).nodes.items():
-            distribution: Any = site.get("fn")
-            if name in self._transforms:
-                transform, value = self._transforms[name], values[name]
-                jacobian = transform.log_abs_det_jacobian(transform.inv(value), value)
-                base = base + distribution.log_prob(value) + jacobian
-            elif isinstance(distribution, dist.Unit):
-                factors = factors + distribution.log_factor
-        return base, factors
-
-    def log_prob(self, points: Tensor) -> Tensor:
-        base, factors = self.parts(points)
-        return base + factors
-
-    def unconstrain(self, points: Tensor) -> Tensor:
-        """The points with the cube on the logit scale."""
-        return torch.cat([points[..., : self.bounded].logit(), points[..., self.bounded :]], dim=-1)
-
-    def constrain(self, free: Tensor) -> Tensor:
-        """The inverse of `unconstrain`."""
-        return torch.cat([free[..., : self.bounded].sigmoid(), free[..., self.bounded :]], dim=-1)
-
-    def free_log_prob(self, free: Tensor) -> Tensor:
-        """The log density of unconstrained points."""
-        logits, softplus = free[:, : self.bounded], torch.nn.functional.softplus
-        points = self.constrain(free.clamp(-30, 30))
-        return self.log_prob(points) - (softplus(logits) + softplus(-logits)).sum(dim=1)
-
-    def scalars(self, points: Tensor) -> dict[str, Tensor]:
-        """The value `(particles,)` of each scalar site."""
-        return {name: value for name, value in self._values(points).items() if name != CUBE}
+def _likelihood(name: str, emulator: Surrogate, observations: Sequence[Observation]) -> str:
+    if name not in LIKELIHOODS:
+        raise InputError(f"Unknown likelihood '{name}'. {choices(name, LIKELIHOODS)}")
+    if not observations:
+        raise InputError("There is nothing to calibrate against. Give at least one observation.")
+    whole = len(observations) == 1 and isinstance(observations[0], Measured)
+    if name == "reduced" and not whole:
+        raise InputError(
+            "likelihood=reduced takes one map, series or number. Use likelihood=local for marks, "
+            "extents and several observations."
+        )
+    if name != "auto":
+        return name
+    preferred = emulator.config.likelihood if isinstance(emulator, Emulator) else "local"
+    if preferred == "reduced" and not whole:
+        _log.info("The published likelihood takes one map or series, so the local one is used.")
+    return preferred if whole else "local"

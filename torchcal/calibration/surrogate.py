@@ -46,8 +46,8 @@ class DirectModel:
     def coefficient_variance(self, settings: Tensor) -> Tensor:
         return settings.new_zeros(len(settings), len(self.basis))
 
-    def latent(self, scores: np.ndarray) -> np.ndarray:
-        return self.basis.reconstruct(scores)
+    def latent(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.basis.reconstruct(coefficients)
 
     def to_output(self, latent: np.ndarray) -> np.ndarray:
         return latent

@@ -1,132 +1,146 @@
-"""Laying observations over the emulator's cells."""
+"""Laying an observation over the cells of a support."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, listing, warn
-from torchcal.core.fields import Field
-from torchcal.core.observations import Marks, Measured
+from torchcal.core.observations import Marks, Observation
 from torchcal.core.resampling import check_comparable, locate, same_cells, weights
-from torchcal.core.study import Output
-from torchcal.core.supports import Grid, Mesh, Support
+from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
 from torchcal.core.units import is_elevation
 
-
-class Observed(Protocol):
-    @property
-    def support(self) -> Support: ...
-    @property
-    def terrain(self) -> np.ndarray | None: ...
-    @property
-    def output(self) -> Output: ...
-    @property
-    def background(self) -> np.ndarray: ...
+How = Literal["matched", "nearest", "between"]
 
 
 @dataclass(frozen=True, eq=False)
 class Placed:
     """Readings of `matrix (readings, cells) @ output`, in the output's units.
 
-    `sd` is NaN where it is to be estimated. `dry` readings only bound the output from above.
-    Readings are `ordered` if each lies next to the one before, as in a map or a series.
-    Each of `doubts` is the change to `matrix` if the readings were taken in another likely way.
+    A reading outside the support has an empty row. `sd` is NaN where it is to be estimated. `dry`
+    readings only bound the output from above. Only marks have `labels`.
     """
 
     source: str
+    support: Support
     matrix: sparse.csr_array
     values: np.ndarray
     sd: np.ndarray
     dry: np.ndarray
-    ordered: bool
-    doubts: tuple[sparse.csr_array, ...] = ()
+    labels: np.ndarray | None = None
+
+    @property
+    def ordered(self) -> bool:
+        """Whether each reading lies next to the one before, as in a map or a series."""
+        return self.labels is None
+
+    def read(self, output: np.ndarray) -> np.ndarray:
+        """What the readings would be of `output (cells,)`; NaN outside it."""
+        return np.where(np.diff(self.matrix.indptr) > 0, self.matrix @ output, np.nan)
+
+    def take(self, kept: np.ndarray) -> "Placed":
+        if not kept.any():
+            raise InputError(
+                f"{self.source} has no usable value where the {self.support.describe()} has one: "
+                "it does not overlap. Check its times, the order of its coordinates and the key "
+                "'crs'."
+            )
+        rows = {key: value[kept] for key, value in vars(self).items() if np.ndim(value)}
+        return replace(self, **rows)
+
+    def where_known(self, output: np.ndarray) -> "Placed":
+        """The readings at which `output (cells,)` has a value. Marks left out are named."""
+        known = np.isfinite(self.read(output) + self.values)
+        if self.labels is not None and 0 < known.sum() < len(known):
+            names = listing(self.labels[~known], most=50)
+            warn(f"{self.source}: outside the simulated area, and left out: {names}.")
+        return self.take(known)
+
+    def doubts(self) -> list[sparse.csr_array]:
+        """The changes to `matrix` if pixels of another grid are samples and not means."""
+        if self.matrix.nnz == len(self.values):
+            return []
+        centres = self.matrix @ self.support.points
+        return [weights(self.support, centres, nearest=way) - self.matrix for way in (True, False)]
 
 
-def place_marks(marks: Marks, emulator: Observed) -> Placed:
-    """Each mark reads the cell it lies in. Marks outside the domain are named and left out."""
-    support = emulator.support
-    if not isinstance(support, Grid | Mesh):
-        raise InputError(
-            f"{marks.source} holds marks on a map, but the emulator's output is a "
-            f"{support.describe()}. Give an observation of that kind."
-        )
-    cells, values = marks.on(
-        support, emulator.terrain, elevations=is_elevation(emulator.output.name)
-    )
-    inside = (cells >= 0) & np.isfinite(emulator.background[cells] + values)
-    if not inside.any():
-        raise InputError(
-            f"No mark of {marks.source} lies on the emulator's {support.describe()}. Check the "
-            "order of the coordinates, and say their system with crs=."
-        )
-    if not inside.all():
-        names = listing(np.array(marks.labels)[~inside], most=50)
-        warn(f"{marks.source}: outside the simulated area, and left out: {names}.")
-    sd = np.broadcast_to(np.nan if marks.sd is None else marks.sd, values.shape).astype(float)
-    matrix = _one_each(cells[inside], support.size)
-    return Placed(
-        marks.source, matrix, values[inside], sd[inside], marks.is_dry[inside], ordered=False
-    )
-
-
-def place_field(observed: Measured, emulator: Observed) -> Placed:
-    """A map, a series or a number."""
-    matrix, values = overlay(observed.field.peak(), emulator.support)
-    inside = np.isfinite(matrix @ emulator.background)
-    if emulator.output.transform == "log" and (values[inside] <= 0).any():
-        warn(
-            f"{observed.source}: {(values[inside] <= 0).sum()} values at or below zero have no "
-            "logarithm, and are left out."
-        )
-        inside &= values > 0
-    if not inside.any():
-        raise InputError(f"{observed.source} has no usable value where the simulator has one.")
-    sd = np.full(inside.sum(), observed.sd or np.nan)
-    matrix, support, doubts = matrix[inside], emulator.support, []
-    if matrix.nnz > len(sd):  # a pixel of another grid may be a mean, or a sample at its centre
-        centres = matrix @ support.points
-        doubts = [weights(support, centres, nearest=each) - matrix for each in (True, False)]
-    dry = np.zeros(len(sd), bool)
-    return Placed(observed.source, matrix, values[inside], sd, dry, True, tuple(doubts))
-
-
-def overlay(field: Field, support: Support) -> tuple[sparse.csr_array, np.ndarray]:
-    """The field's known values, and the matrix that reads the same from the support's cells.
-
-    Values finer than the support are averaged into its cells, so that resampling an image adds no
-    evidence. A much coarser pixel reads the mean of the cells in it.
-    """
+def place(
+    observation: Observation,
+    support: Support,
+    quantity: str | None = None,
+    terrain: np.ndarray | None = None,
+    how: How = "matched",
+) -> Placed:
+    """An observation as readings of the output named `quantity`. A mark reads the cell it is in."""
+    source = observation.source
+    if isinstance(observation, Marks):
+        if not isinstance(support, Grid | Mesh):
+            raise InputError(
+                f"{source} holds marks on a map, but the output is a {support.describe()}. Give an "
+                "observation of that kind."
+            )
+        cells, values = observation.on(support, terrain, elevations=is_elevation(quantity))
+        sd = np.full(len(cells), np.nan if observation.sd is None else observation.sd, float)
+        matrix, labels = _one_each(cells, support.size), np.array(observation.labels)
+        return Placed(source, support, matrix, values, sd, observation.is_dry, labels)
+    field = observation.field.peak()
     known = np.flatnonzero(np.isfinite(field.flat))
-    values = field.flat[known].astype(float)
-    if same_cells(field.support, support):
-        return _one_each(known, support.size), values
-    check_comparable(field.support, support, (field.source, "the emulator"))
-    points = reproject(field.support.points[known], field.support.crs, support.crs)
+    pool, matrix = overlay(field.support, known, support, how, source)
+    sds = np.full(field.flat.size, getattr(observation, "sd", None) or np.nan)
+    values, sd = pool @ field.flat[known].astype(float), pool @ sds[known]
+    return Placed(source, support, matrix, values, sd, np.zeros(len(values), bool))
+
+
+def overlay(
+    own: Support, known: np.ndarray, support: Support, how: How, source: str = "the observation"
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Matrices that give the same readings from the `known` cells of `own` and from `support`.
+
+    `nearest` and `between` make each known cell a reading, of the cell that it lies in or of those
+    around it. `matched` does the latter too, but averages finer values into the support's cells,
+    so that resampling an image adds nothing, and lets a much coarser pixel read the mean of the
+    cells in it.
+    """
+    each = sparse.eye_array(len(known), format="csr")
+    if same_cells(own, support):
+        return each, _one_each(known, support.size)
+    check_comparable(own, support, (source, "the model"))
+    points = reproject(own.points[known], own.crs, support.crs)
+    if how == "between" and isinstance(support, TimeAxis):
+        return each, _between_times(support, points)
+    if how != "matched":
+        return each, weights(support, points, nearest=how == "nearest")
     cells = locate(support, points)
-    inside = cells >= 0
-    if not inside.any():
-        raise InputError(
-            f"{field.source} ({field.support.describe()}) does not overlap the emulator's "
-            f"{support.describe()}. Check that both describe the same place and time."
-        )
-    used, group = np.unique(cells[inside], return_inverse=True)
+    inside, used = cells >= 0, np.unique(cells[cells >= 0])
     if len(used) < 0.75 * inside.sum():
-        means = np.bincount(group, values[inside]) / np.bincount(group)
-        return _one_each(used, support.size), means
-    if isinstance(field.support, Grid | Mesh):
-        owners = locate(field.support, reproject(support.points, support.crs, field.support.crs))
-        members = _one_each(owners[owners >= 0], field.support.size).T
-        members = (members @ _one_each(np.flatnonzero(owners >= 0), support.size)).tocsr()[known]
-        counts = members.sum(axis=1)
-        if np.median(counts[inside]) >= 3:
-            inside &= counts > 0
-            return sparse.csr_array(members[inside] / counts[inside, None]), values[inside]
-    return weights(support, points[inside]), values[inside]
+        return _means(_one_each(cells, support.size).T.tocsr()[used]), _one_each(used, support.size)
+    if isinstance(own, Grid | Mesh) and inside.any():
+        owners = locate(own, reproject(support.points, support.crs, own.crs))
+        members = _one_each(owners, own.size).T.tocsr()[known[inside]]
+        if np.median(members.sum(axis=1)) >= 3:
+            return each[inside], _means(members)
+    return each[inside], weights(support, points[inside])
+
+
+def _between_times(axis: TimeAxis, points: np.ndarray) -> sparse.csr_array:
+    """Interpolation that never extrapolates, and is avoided if the points hold the axis's times."""
+    matrix = weights(axis, points)
+    first, last = axis.points[[0, -1], 0] + np.array([-1e-3, 1e-3]) * axis.spacing
+    used = (points[:, 0] >= first) & (points[:, 0] <= last)
+    exact = used & (np.diff(matrix.indptr) == 1)
+    used = exact if exact.sum() >= 0.9 * len(np.unique(matrix[used].indices)) else used
+    return _one_each(np.where(used, np.arange(len(used)), -1), len(used)) @ matrix
+
+
+def _means(members: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array(members / members.sum(axis=1).clip(1)[:, None])
 
 
 def _one_each(columns: np.ndarray, width: int) -> sparse.csr_array:
-    rows = len(columns)
-    return sparse.csr_array((np.ones(rows), columns, np.arange(rows + 1)), shape=(rows, width))
+    """Rows that pick these columns; an empty one for -1."""
+    rows = np.flatnonzero(columns >= 0)
+    shape = (len(columns), width)
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns[rows])), shape=shape)

@@ -3,21 +3,16 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from torchcal.core.checks import check_type
 from torchcal.core.errors import InputError, choices
+from torchcal.core.priors import Prior
 
-_PRIOR_KEYS = {
-    "uniform": (),
-    "log-uniform": (),
-    "normal": ("mean", "sd"),
-    "log-normal": ("mean", "sd"),
-    "beta": ("alpha", "beta"),
-}
 # Tables are typed with few digits: a value may pass its bound by this share of the range,
 # and shares may miss one by this much each.
 _RANGE_ROUNDING = 1e-6
@@ -25,42 +20,22 @@ _SHARE_ROUNDING = 0.005
 
 
 @dataclass(frozen=True)
-class Prior:
-    """A prior, cut to its parameter's range.
-
-    `normal` takes `mean` and `sd`; `log-normal` takes those of the natural logarithm; `beta`
-    takes `alpha` and `beta` and is stretched over the range.
-    """
-
-    kind: str = "uniform"
-    mean: float | None = None
-    sd: float | None = None
-    alpha: float | None = None
-    beta: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.kind not in _PRIOR_KEYS:
-            raise InputError(f"Unknown prior '{self.kind}'. {choices(self.kind, _PRIOR_KEYS)}")
-        for key in ("mean", "sd", "alpha", "beta"):
-            value, needed = getattr(self, key), key in _PRIOR_KEYS[self.kind]
-            if needed != (value is not None):
-                verb = "needs" if needed else "does not take"
-                raise InputError(f"A {self.kind} prior {verb} '{key}'.")
-            if needed and not (np.isfinite(value) and (key == "mean" or value > 0)):
-                raise InputError(f"A {self.kind} prior cannot have {key} = {value}.")
-
-
-@dataclass(frozen=True)
 class Parameter:
-    """One parameter. With `log`, designs and emulators work on its logarithm."""
+    """One parameter. With `log`, designs and emulators work on its logarithm.
+
+    `prior` is a `Prior`, the name of one, or a torch distribution, and is cut to the range:
+
+        Parameter("roughness", 0.01, 0.1, prior=torch.distributions.Gamma(4.0, 100.0))
+    """
 
     name: str
     low: float
     high: float
-    prior: Prior = Prior()
+    prior: Any = "uniform"
     log: bool = False
 
     def __post_init__(self) -> None:
+        check_type(self.name, str, "A parameter's name", "text")
         # Results are NetCDF files, with a variable of this name over `chain` and `draw`.
         if not re.fullmatch(r"\w([^/\x00-\x1f]{0,58}[^/\s])?", self.name) or self.name in (
             "chain",
@@ -70,12 +45,19 @@ class Parameter:
                 f"'{self.name}' cannot name a parameter. Use up to 60 characters without a slash, "
                 "starting with a letter or digit, and neither 'chain' nor 'draw'."
             )
+        for end, value in (("low", self.low), ("high", self.high)):
+            check_type(value, SupportsFloat, f"The {end} of '{self.name}'", "a number")
+            object.__setattr__(self, end, value if type(value) is int else float(value))
         if not (np.isfinite([self.low, self.high]).all() and self.low < self.high):
             raise InputError(
                 f"Parameter '{self.name}' has the range {self.low} to {self.high}. "
                 "Give finite numbers with low below high."
             )
-        if (self.log or self.prior.kind.startswith("log")) and self.low <= 0:
+        try:
+            object.__setattr__(self, "prior", Prior.of(self.prior, self.low, self.high))
+        except InputError as error:
+            raise InputError(f"Parameter '{self.name}': {error}") from None
+        if (self.log or self.prior.logged) and self.low <= 0:
             raise InputError(
                 f"Parameter '{self.name}' is on a log scale, so its low must be above zero."
             )
@@ -145,6 +127,21 @@ class ParameterSpace:
         scaled[..., self.logged] = np.log(scaled[..., self.logged])
         return scaled
 
+    def shares_at(self, sticks: Any) -> list[Any]:
+        """Each share `(...)`, from an array or tensor `(..., shares - 1)` in the unit cube.
+
+        Even `sticks` give shares that are even over the smallest simplex that holds all allowed
+        ones, so some may still pass a bound.
+        """
+        low, high = self.low[self.shares], self.high[self.shares]
+        corner = (low if 1 - low.sum() <= high.sum() - 1 else high).tolist()
+        left, shares = 1 - sum(corner), []
+        for index, start in enumerate(corner[:-1]):
+            kept = (1 - sticks[..., index]) ** (1 / (len(corner) - index - 1))
+            shares.append(start + left * (1 - kept))
+            left = left * kept
+        return [*shares, corner[-1] + left]
+
     def matrix(self, design: Any, source: str = "design") -> np.ndarray:
         """Checked settings `(runs, parameters)` from a table, a mapping of columns or an array."""
         table = self.table(design, source)
@@ -198,12 +195,14 @@ class ParameterSpace:
 
     def state(self) -> dict[str, Any]:
         """Plain data for a saved file."""
-        return {"parameters": [asdict(p) for p in self], "mixture": list(self.mixture)}
+        parameters = [asdict(each) for each in self]
+        for prior in (each["prior"] for each in parameters if not each["prior"]["table"]):
+            del prior["table"]  # checkpoints are recognised by a digest of this state
+        return {"parameters": parameters, "mixture": list(self.mixture)}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "ParameterSpace":
-        parameters = (Parameter(**{**p, "prior": Prior(**p["prior"])}) for p in state["parameters"])
-        return cls(tuple(parameters), tuple(state["mixture"]))
+        return cls(tuple(Parameter(**p) for p in state["parameters"]), tuple(state["mixture"]))
 
     @classmethod
     def of(cls, parameters: "Parameters", mixture: Sequence[str] = ()) -> "ParameterSpace":

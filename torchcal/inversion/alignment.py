@@ -3,26 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from torchcal.core.crs import reproject
-from torchcal.core.resampling import weights
-from torchcal.core.supports import Support, TimeAxis
+from torchcal.core.observing import overlay
+from torchcal.core.supports import Support
 from torchcal.emulation.basis.components import Basis
 from torchcal.inversion.problem import Cases
 
 
 def interpolation(support: Support, cells: np.ndarray, observed: Support) -> sparse.csr_array:
     """A matrix `(observed cells, cells)`, with an empty row for each that cannot be used."""
-    if observed.matches(support):
-        return sparse.eye_array(support.size, format="csr")[:, cells]
-    points = reproject(observed.points, observed.crs, support.crs)
-    matrix = weights(support, points)[:, cells]
+    matrix = overlay(observed, np.arange(observed.size), support, "between")[1][:, cells]
     used = matrix.sum(axis=1) > 1 - 1e-6
-    if isinstance(support, TimeAxis):
-        first, last = support.points[[0, -1], 0] + np.array([-1e-3, 1e-3]) * support.spacing
-        used &= (points[:, 0] >= first) & (points[:, 0] <= last)
-        # A finer record that holds the runs' own times needs no interpolation.
-        exact = used & (np.diff(matrix.indptr) == 1)
-        used = exact if exact.sum() >= 0.9 * len(np.unique(matrix[used].indices)) else used
     matrix = sparse.csr_array(matrix.multiply(used[:, None]))
     matrix.eliminate_zeros()
     return matrix

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.calibration.priors import ParameterPrior
+from torchcal.calibration.samplers.density import Density
+from torchcal.calibration.sites import ParameterSites
 from torchcal.calibration.surrogate import Surrogate
 
 _FIRST_POINTS = 512
@@ -28,23 +30,23 @@ _MOST_DOUBT = 10
 class BestFit:
     """Where the error model is frozen, so that it cannot pull the posterior towards design points.
 
-    The emulator's error is `z @ patterns + z' * score_sd @ basis.vectors` with standard normal
-    `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out errors of
-    the runs most like the fit. `score_sd (components,)` comes from the GP's own variance, which
-    matters where the fit lies beyond the runs. `nearby (directions, components)` are the scores a
-    small step away along each free parameter.
+    The emulator's error is `z @ patterns + z' * coefficient_sd @ basis.vectors` with standard
+    normal `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out
+    errors of the runs most like the fit. `coefficient_sd (components,)` comes from the GP's own
+    variance, which matters where the fit lies beyond the runs. `nearby (directions, components)`
+    are the coefficients a small step away along each free parameter.
     """
 
-    scores: np.ndarray
+    coefficients: np.ndarray
     patterns: np.ndarray
-    score_sd: np.ndarray
-    nearby: np.ndarray | None = None
+    coefficient_sd: np.ndarray
+    nearby: np.ndarray
 
     @classmethod
     def at(cls, emulator: Surrogate, elite: Tensor) -> "BestFit":
         """From well-fitting settings `(points, parameters)`, best first."""
-        scores = emulator.coefficient_mean(elite[:1])[0].cpu().numpy()
-        distance = np.linalg.norm(emulator.fine_coefficients - scores, axis=1)
+        coefficients = emulator.coefficient_mean(elite[:1])[0].cpu().numpy()
+        distance = np.linalg.norm(emulator.fine_coefficients - coefficients, axis=1)
         nearest = distance.argsort()[:_MOST_NEIGHBOURS]
         weights = np.exp(-np.arange(len(nearest)) / _NEIGHBOURS)
         own = emulator.coefficient_variance(elite).mean(dim=0).cpu().numpy()
@@ -56,38 +58,33 @@ class BestFit:
             ordinary, variances, out=np.ones_like(weights), where=variances > ordinary
         )
         patterns = emulator.errors[nearest] * np.sqrt(shares * weights / weights.sum())[:, None]
-        return cls(scores, patterns, np.sqrt(_OWN * own))
+        return cls(coefficients, patterns, np.sqrt(_OWN * own), coefficients[None])
 
 
 class Search:
     """Finds well-fitting settings without gradients, and remembers every point it has emulated."""
 
-    def __init__(self, emulator: Surrogate, prior: ParameterPrior, seed: int) -> None:
-        self._emulator, self._prior = emulator, prior
-        sobol = torch.quasirandom.SobolEngine(prior.size, scramble=True, seed=seed)
+    def __init__(self, emulator: Surrogate, parameters: ParameterSites, seed: int) -> None:
+        self._emulator, self._prior = emulator, Density(parameters)
+        sobol = torch.quasirandom.SobolEngine(self._prior.size, scramble=True, seed=seed)
         self._cube = sobol.draw(_FIRST_POINTS, dtype=torch.float64).to(emulator.device)
-        self._scores = emulator.coefficient_mean(prior.settings(self._cube))
+        self._coefficients = self._emulated(self._cube)
 
-    def anchor(self, log_likelihood: Callable[[Tensor], Tensor]) -> BestFit:
-        """Climb `log_likelihood(scores)` by differential evolution among the best points so far."""
+    def _emulated(self, cube: Tensor) -> Tensor:
+        return self._emulator.coefficient_mean(self._prior.returned(cube))
 
-        def height(cube: Tensor, scores: Tensor) -> Tensor:
-            return log_likelihood(scores) + self._prior.log_density(self._prior.settings(cube))
-
-        heights = height(self._cube, self._scores)
+    def climb(self, log_likelihood: Callable[[Tensor], Any]) -> BestFit:
+        """Differential evolution on `log_likelihood(coefficients)`, from the best points so far."""
+        heights = log_likelihood(self._coefficients) + self._prior.log_prob(self._cube)
         for _ in range(_ROUNDS):
             elite = self._cube[heights.topk(_ELITE).indices]
             base, one, other = (elite[torch.randint(n, (_POINTS,))] for n in (4, _ELITE, _ELITE))
             cube = (base + torch.rand_like(base[:, :1]) * (one - other)).clamp(1e-9, 1 - 1e-9)
-            scores = self._emulator.coefficient_mean(self._prior.settings(cube))
-            self._cube, self._scores = (
-                torch.cat([self._cube, cube]),
-                torch.cat([self._scores, scores]),
-            )
-            heights = torch.cat([heights, height(cube, scores)])
+            found = self._emulated(cube)
+            self._cube = torch.cat([self._cube, cube])
+            self._coefficients = torch.cat([self._coefficients, found])
+            heights = torch.cat([heights, log_likelihood(found) + self._prior.log_prob(cube)])
         best = self._cube[heights.topk(_ELITE).indices]
         steps = torch.diag(_STEP * (1 - 2 * (best[0] > 0.5).to(best)))
-        nearby = (
-            self._emulator.coefficient_mean(self._prior.settings(best[0] + steps)).cpu().numpy()
-        )
-        return replace(BestFit.at(self._emulator, self._prior.settings(best)), nearby=nearby)
+        nearby = self._emulated(best[0] + steps).cpu().numpy()
+        return replace(BestFit.at(self._emulator, self._prior.returned(best)), nearby=nearby)

@@ -1,6 +1,6 @@
-"""A wet/dry image as evidence: the wet share of each of a few dozen patches of shoreline.
+"""A wet/dry image as an observation: the wet share of each of a few dozen patches of shoreline.
 
-Pixels side by side err together, and so does the model under them. So the unit of evidence is a
+Pixels side by side err together, and so does the model under them. So the unit is a
 patch, whose size depends on the flood and not on the image.
 """
 
@@ -13,7 +13,7 @@ from torchcal.calibration.likelihoods.readings import Comparison, Drivers, Rows,
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import InputError, warn
 from torchcal.core.observations import Extent
-from torchcal.core.observing import overlay
+from torchcal.core.observing import place
 from torchcal.core.supports import Grid, Mesh
 from torchcal.core.units import is_elevation
 
@@ -28,7 +28,7 @@ _WORST_RATE = 0.25
 
 
 class Shoreline:
-    """The evidence of an `Extent`, from the cells that are wet in some runs and dry in others."""
+    """An `Extent`, through the cells that are wet in some runs and dry in others."""
 
     def __init__(self, extent: Extent, emulator: Surrogate) -> None:
         self.source, self._emulator = extent.source, emulator
@@ -37,7 +37,8 @@ class Shoreline:
                 f"{self.source} is a wet/dry image, which needs an emulator of maps without a log "
                 "transform. Give another kind of observation."
             )
-        matrix, seen = overlay(extent.field.peak(), emulator.support)
+        placed = place(extent, emulator.support).where_known(np.zeros(emulator.support.size))
+        matrix, seen = placed.matrix, placed.values
         ground = np.zeros(emulator.support.size)
         if is_elevation(emulator.output.name):
             if emulator.terrain is None:
@@ -84,34 +85,34 @@ class Shoreline:
         scaled = (self._margin / self._blur, self._vectors / self._blur, self._pool.T)
         self._tensors = [torch.tensor(each, device=emulator.device) for each in scaled]
 
-    def shares(self, scores: Tensor) -> Tensor:
+    def shares(self, coefficients: Tensor) -> Tensor:
         """The share of each patch that should look wet, `(points, patches)`."""
         margin, vectors, pool = self._tensors
-        wet = (3 * torch.addmm(margin, scores, vectors)).clamp(-30, 30).sigmoid()
+        wet = (3 * torch.addmm(margin, coefficients, vectors)).clamp(-30, 30).sigmoid()
         return self._false + (1 - self._false - self._missed) * (wet @ pool)
 
-    def _shares(self, scores: np.ndarray) -> np.ndarray:
-        return self.shares(self._tensors[0].new_tensor(np.atleast_2d(scores))).cpu().numpy()
+    def _shares(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.shares(self._tensors[0].new_tensor(np.atleast_2d(coefficients))).cpu().numpy()
 
-    def rough_fit(self, scores: Tensor) -> Tensor:
-        misses = (self.shares(scores) - scores.new_tensor(self._seen)).square()
-        squares = misses @ scores.new_tensor(self._counts)
+    def rough_fit(self, coefficients: Tensor) -> Tensor:
+        misses = (self.shares(coefficients) - coefficients.new_tensor(self._seen)).square()
+        squares = misses @ coefficients.new_tensor(self._counts)
         return -0.5 * len(self._seen) * (squares + 1e-9).log()
 
-    def anchored(self, anchor: BestFit) -> tuple[Rows, Drivers]:
-        rows, excess = self._rows(anchor)
+    def rows_at(self, best: BestFit) -> tuple[Rows, Drivers]:
+        rows, excess = self._rows(best)
         return rows.scaled(max(excess, 1.0)), self.shares
 
-    def _rows(self, anchor: BestFit) -> tuple[Rows, float]:
+    def _rows(self, best: BestFit) -> tuple[Rows, float]:
         """The rows, and by how much the patches scatter more than they say."""
         # A patch's gain is how fast its wet share grows with the level: count the shallow cells.
-        margin = self._margin + anchor.scores @ self._vectors
+        margin = self._margin + best.coefficients @ self._vectors
         band = 4 * self._level
         shallow = (margin > 0) & (margin < band)
         slopes = self._pool * shallow / band
         gain = slopes.sum(axis=1) + 1 / (self._counts * band)
         cell_errors = np.vstack(
-            [anchor.patterns[:, self._columns], anchor.score_sd[:, None] * self._vectors]
+            [best.patterns[:, self._columns], best.coefficient_sd[:, None] * self._vectors]
         )
         offset = np.hypot(self._level, 2 * np.median(self._blur))
         rate = max(self._missed, self._false)
@@ -126,12 +127,12 @@ class Shoreline:
             sd=sd,
             dry=np.zeros(len(sd), bool),
         )
-        residual = (self._seen - self._shares(anchor.scores)[0]) / sd
+        residual = (self._seen - self._shares(best.coefficients)[0]) / sd
         return rows, float(np.sqrt(np.mean(residual**2)))
 
-    def compare(self, anchor: BestFit) -> Comparison:
-        rows, excess = self._rows(anchor)
-        fitted = self._emulator.latent(anchor.scores[None])[0] > self._edge
+    def compare(self, best: BestFit) -> Comparison:
+        rows, excess = self._rows(best)
+        fitted = self._emulator.latent(best.coefficients[None])[0] > self._edge
         runs = self._shares(self._emulator.fine_coefficients) / rows.sd
         return Comparison(
             source=self.source,

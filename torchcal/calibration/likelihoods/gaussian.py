@@ -19,7 +19,7 @@ class Products:
     """Inner products of the rows' columns, each row divided by its sd.
 
     The columns are the `patterns` of emulator error, the `bumps`, then every observation's
-    drivers, and last the residual at the anchor. Dry rows take no part.
+    drivers, and last the residual at the best fit. Dry rows take no part.
     """
 
     gram: np.ndarray
@@ -31,20 +31,20 @@ class Products:
     def of(
         cls, parts: Sequence[Rows], drivers: Sequence[np.ndarray], bumps: Bumps | None
     ) -> "Products":
-        """`drivers` has each observation's drivers at the anchor."""
+        """`drivers` has each observation's drivers at the best fit."""
         shared, count = parts[0].errors.shape[1], len(bumps or ())
         owns = shared + np.cumsum([0, *(rows.own.shape[1] for rows in parts)])
         patterns = int(owns[-1])
         starts = patterns + count + np.cumsum([0, *map(len, drivers)])
         gram = np.zeros((starts[-1] + 1,) * 2)
-        for index, (rows, anchor) in enumerate(zip(parts, drivers, strict=True)):
+        for index, (rows, best) in enumerate(zip(parts, drivers, strict=True)):
             own, driven = (slice(*each[index : index + 2]) for each in (owns, starts))
             columns = np.r_[:shared, own, patterns : starts[0], driven, -1]
             wet = np.flatnonzero(~rows.dry)
             for first in range(0, len(wet), _BLOCK):
                 some = rows.take(wet[first : first + _BLOCK])
                 smooth = [some.gain[:, None] * bumps(some.points)] if bumps else []
-                residual = some.target - some.design @ anchor
+                residual = some.target - some.design @ best
                 block = np.column_stack([some.errors, some.own, *smooth, some.design, residual])
                 block /= some.sd[:, None]
                 gram[np.ix_(columns, columns)] += block.T @ block
@@ -83,7 +83,7 @@ class Gaussian:
         )
 
     def log_prob(self, shifts: Tensor, noise: Tensor, scale: Tensor) -> Tensor:
-        """Up to a constant, with `shifts (points, drivers)` measured from the anchor.
+        """Up to a constant, with `shifts (points, drivers)` measured from the best fit.
 
         `noise` and `scale` broadcast against `(points,)`.
         """

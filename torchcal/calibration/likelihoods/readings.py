@@ -1,4 +1,4 @@
-"""Observations as rows of one linear Gaussian model, given an anchor."""
+"""Observations as rows of one linear Gaussian model, given a best fit."""
 
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.surrogate import Surrogate, typical_spread
-from torchcal.core.observing import Placed
+from torchcal.core.errors import warn
+from torchcal.core.observations import Marks, Measured
+from torchcal.core.observing import Placed, place
 
 # Noise is cut off at the lower bound, so a map is read only where it is this many sds above it.
 _CLEARANCE = 3
 # Where the wet readings are not dense, dry ones still add something, and so many are kept.
 _MOST_DRY = 100
-# From this many readings on, a map or a series is dense: see `Readings.anchored`.
+# From this many readings on, a map or a series is dense: see `Readings.rows_at`.
 _DENSE = 500
 # Differences between neighbours tell noise from smooth misfit, given this many readings.
 _ENOUGH_ORDERED = 30
@@ -79,21 +81,21 @@ class ObservationModel(Protocol):
 
     source: str
 
-    def rough_fit(self, scores: Tensor) -> Tensor:
-        """A log likelihood `(points,)` that needs no anchor, to find the first one."""
+    def rough_fit(self, coefficients: Tensor) -> Tensor:
+        """A log likelihood `(points,)` that needs no best fit, to find the first one."""
 
-    def anchored(self, anchor: BestFit) -> tuple[Rows, "Drivers"]: ...
+    def rows_at(self, best: BestFit) -> tuple[Rows, "Drivers"]: ...
 
-    def compare(self, anchor: BestFit) -> Comparison: ...
+    def compare(self, best: BestFit) -> Comparison: ...
 
 
 class Drivers(Protocol):
-    def __call__(self, scores: Tensor) -> Tensor:
+    def __call__(self, coefficients: Tensor) -> Tensor:
         """`(points, drivers)` from `(points, components)`."""
 
 
 class Readings:
-    """Evidence that is linear in the scores: marks, maps, series and numbers."""
+    """Observations that are linear in the coefficients: marks, maps, series and numbers."""
 
     def __init__(self, placed: Placed, emulator: Surrogate) -> None:
         self.source, self._placed, self._emulator = placed.source, placed, emulator
@@ -115,30 +117,43 @@ class Readings:
         stacked = np.column_stack([self.design[used], self.target[used]])
         self._gram, self._count = torch.tensor(stacked.T @ stacked), int(used.sum())
 
-    def rough_fit(self, scores: Tensor) -> Tensor:
-        extended = torch.cat([scores, -torch.ones_like(scores[:, :1])], dim=1)
-        squares = ((extended @ self._gram.to(scores)) * extended).sum(dim=1)
+    @classmethod
+    def of(cls, observation: Marks | Measured, emulator: Surrogate) -> "Readings":
+        """Without the readings that the emulator has no value for."""
+        placed = place(observation, emulator.support, emulator.output.name, emulator.terrain)
+        placed = placed.where_known(emulator.background)
+        if emulator.output.transform == "log" and (unusable := placed.values <= 0).any():
+            warn(
+                f"{placed.source}: {unusable.sum()} values at or below zero have no logarithm, "
+                "and are left out."
+            )
+            placed = placed.take(~unusable)
+        return cls(placed, emulator)
+
+    def rough_fit(self, coefficients: Tensor) -> Tensor:
+        extended = torch.cat([coefficients, -torch.ones_like(coefficients[:, :1])], dim=1)
+        squares = ((extended @ self._gram.to(coefficients)) * extended).sum(dim=1)
         return -0.5 * self._count * (squares.clamp_min(0) + self._floor**2).log()
 
-    def anchored(self, anchor: BestFit) -> tuple[Rows, Drivers]:
-        residual = self.target - self.design @ anchor.scores
+    def rows_at(self, best: BestFit) -> tuple[Rows, Drivers]:
+        residual = self.target - self.design @ best.coefficients
         used, dry = self._usable(residual)
         wet = used & ~dry
         estimated = np.isnan(self.sd)
         noise = self._noise(residual[wet & estimated]) if estimated[used].any() else None
-        patterns = self._matrix[used] @ anchor.patterns.T
+        patterns = self._matrix[used] @ best.patterns.T
         # The next error will not lie in the span of a few past ones, but it will be large in the
         # same cells. It is smooth, so it cannot average out over them: each cell's variance counts
         # as many times as there are cells for each pattern.
         scatter = None
         if self._placed.ordered and len(patterns) >= _DENSE:
             scatter = np.linalg.norm(patterns, axis=1) * np.sqrt(len(patterns) / patterns.shape[1])
-        latent = np.nan_to_num(self._emulator.latent(anchor.scores[None])[0])
-        doubts = [each[used] @ latent for each in self._placed.doubts]
+        latent = np.nan_to_num(self._emulator.latent(best.coefficients[None])[0])
+        doubts = [each[used] @ latent for each in self._placed.doubts()]
         rows = Rows(
             design=self.design[used],
             target=self.target[used],
-            errors=np.hstack([patterns, self.design[used] * anchor.score_sd]),
+            errors=np.hstack([patterns, self.design[used] * best.coefficient_sd]),
             own=np.reshape(doubts, (len(doubts), len(patterns))).T,
             gain=np.ones(len(patterns)),
             points=self.points[used],
@@ -147,7 +162,7 @@ class Readings:
             noise=noise if estimated[used].all() else None,
             scatter=scatter,
         )
-        return rows, lambda scores: scores
+        return rows, lambda coefficients: coefficients
 
     def _usable(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which readings to use, and which of them as dry."""
@@ -179,10 +194,10 @@ class Readings:
             return 0.1 * typical_spread(self._emulator)
         return max(float(np.sqrt(residual @ residual / spare)), self._floor)
 
-    def compare(self, anchor: BestFit) -> Comparison:
-        rows, _ = self.anchored(anchor)
-        residual = rows.target - rows.design @ anchor.scores
-        everywhere = self.target - self.design @ anchor.scores
+    def compare(self, best: BestFit) -> Comparison:
+        rows, _ = self.rows_at(best)
+        residual = rows.target - rows.design @ best.coefficients
+        everywhere = self.target - self.design @ best.coefficients
         used, dry = self._usable(everywhere)
         noise = self._roughness(everywhere[used & ~dry], self.sd[used & ~dry])
         given = np.where(np.isnan(self.sd[used]), noise, self.sd[used])

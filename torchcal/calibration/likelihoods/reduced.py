@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -35,7 +35,6 @@ class ReducedLikelihood:
         self._emulator, self._components = emulator, len(emulator.basis)
         self._one = torch.ones((), dtype=torch.float64, device=emulator.device)
         self._known = bool(np.isfinite(readings.sd).all())
-        self._expected = expected_sd(discrepancy, emulator)
         columns, self.bumps = [readings.design], None
         if discrepancy.name != "none":
             points = readings.points[readings.varies]
@@ -51,15 +50,14 @@ class ReducedLikelihood:
         self._target = self._one.new_tensor(
             directions @ (vectors.T @ (readings.target / sd)) / lengths
         )
-
-    def __call__(self, settings: Tensor) -> Tensor:
-        sites = {}
+        self.scales: dict[str, Any] = {}
         if not self._known:
-            prior = dist.Gamma(self._one * _NOISE_SHAPE, _NOISE_RATE)
-            sites["precision"] = pyro.sample("precision", prior)
+            self.scales["precision"] = dist.Gamma(self._one * _NOISE_SHAPE, _NOISE_RATE)
         if self.bumps:
-            prior = dist.LogNormal(self._one * math.log(self._expected), _DISCREPANCY_SPREAD)
-            sites["discrepancy"] = pyro.sample("discrepancy", prior)
+            expected = self._one * math.log(expected_sd(discrepancy, emulator))
+            self.scales["discrepancy"] = dist.LogNormal(expected, _DISCREPANCY_SPREAD)
+
+    def __call__(self, settings: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
         residual, factor = self._residual(settings, sites)
         white = torch.linalg.solve_triangular(factor, residual, upper=False)
         return -0.5 * white.square().sum(dim=(1, 2)) - factor.diagonal(0, 1, 2).log().sum(dim=1)

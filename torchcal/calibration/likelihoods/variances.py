@@ -1,14 +1,52 @@
-"""The sizes of noise and discrepancy that best explain the residual at the anchor."""
+"""The sizes of noise and discrepancy that best explain the residual at the best fit."""
+
+from collections.abc import Sequence
 
 import numpy as np
+import torch
 from scipy import linalg
 
-from torchcal.calibration.likelihoods.discrepancy import Bumps
+from torchcal.calibration.config import DiscrepancyConfig
+from torchcal.calibration.likelihoods.best_fit import BestFit
+from torchcal.calibration.likelihoods.discrepancy import Bumps, expected_sd
 from torchcal.calibration.likelihoods.gaussian import Products
+from torchcal.calibration.likelihoods.readings import Drivers, Rows
+from torchcal.calibration.surrogate import Surrogate
 
 _ITERATIONS = 25
 # How far the layers' common size leans, in the logarithm, towards the size expected beforehand.
 _LEANING = 0.25
+
+
+def size_errors(
+    emulator: Surrogate,
+    parts: Sequence[Rows],
+    drivers: Sequence[Drivers],
+    best: BestFit,
+    config: DiscrepancyConfig,
+) -> tuple[list[Rows], Bumps | None]:
+    """Each observation's rows with their most probable noise, and the discrepancy's layers."""
+    at = torch.tensor(np.vstack([best.coefficients, best.nearby]), device=emulator.device)
+    driven = [each(at).cpu().numpy() for each in drivers]
+
+    def fitted(rows: Sequence[Rows], values: Sequence[np.ndarray]) -> tuple[Bumps | None, float]:
+        bumps = None
+        if config.name != "none":
+            points = np.concatenate([each.points for each in rows])
+            bumps = Bumps.over(points, config.length, emulator.support.spacing)
+        # The fit has absorbed all error that looks like a change of parameters, so those directions
+        # would make errors seem small. They are left out, as in restricted maximum likelihood.
+        absorbed = np.hstack([each[1:] - each[0] for each in values])
+        residual = Products.of(rows, [each[0] for each in values], bumps).blind_to(absorbed)
+        unknown = len(rows) == 1 and rows[0].noise is not None
+        sizes, noise = fit_variances(residual, bumps, expected_sd(config, emulator), noise=unknown)
+        return bumps and bumps.sized(sizes * bumps.sds), noise
+
+    if len(parts) > 1:  # one multiplier cannot serve several: each estimates its own noise
+        pairs = zip(parts, driven, strict=True)
+        parts = [rows.scaled(fitted([rows], [at])[1]) if rows.noise else rows for rows, at in pairs]
+    bumps, noise = fitted(parts, driven)
+    return [rows.scaled(noise).scattered() for rows in parts], bumps
 
 
 def fit_variances(

@@ -7,7 +7,7 @@ from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
 from torchcal.calibration.config import ChainConfig
-from torchcal.calibration.model import Density
+from torchcal.calibration.samplers.density import Density
 from torchcal.calibration.samplers.smc import Population
 from torchcal.calibration.samplers.whitening import Whitening
 from torchcal.core import progress
@@ -30,14 +30,14 @@ def _pilot(density: Density, chains: int) -> Tensor:
 def sample_nuts(density: Density, config: ChainConfig) -> Tensor:
     """Pyro's NUTS with a dense metric, in coordinates that a pilot run has made round."""
     pilot = _pilot(density, config.chains).flatten(0, 1)
-    rounding = Whitening(pilot, density.bounded)
+    whitening = Whitening(pilot, density.bounded)
 
     def potential(values: dict[str, Tensor]) -> Tensor:
-        point, jacobian = rounding(values["free"][None])
+        point, jacobian = whitening(values["free"][None])
         return -(density.log_prob(point) + jacobian)[0]
 
     starts = torch.randn_like(pilot)
-    starts = starts[density.log_prob(rounding(starts)[0]).isfinite()][: config.chains]
+    starts = starts[density.log_prob(whitening(starts)[0]).isfinite()][: config.chains]
     chains = []
     steps = config.chains * (config.warmup + config.draws)
     with progress.task("Sampling", steps) as advance, torch.enable_grad():
@@ -56,7 +56,7 @@ def sample_nuts(density: Density, config: ChainConfig) -> Tensor:
             )
             run.run()
             chains.append(run.get_samples()["free"].detach())
-    return rounding(torch.stack(chains))[0]
+    return whitening(torch.stack(chains))[0]
 
 
 def sample_metropolis(density: Density, config: ChainConfig) -> Tensor:
@@ -83,7 +83,7 @@ def sample_metropolis(density: Density, config: ChainConfig) -> Tensor:
 
 
 def sample_independence(density: Density, config: ChainConfig) -> Tensor:
-    """Metropolis with proposals drawn evenly over the ranges. It suits broad posteriors only."""
+    """Metropolis with proposals drawn from the priors. It suits broad posteriors only."""
     steps, chains = config.warmup + config.draws, []
     with progress.task("Sampling", config.chains) as advance:
         for _ in range(config.chains):

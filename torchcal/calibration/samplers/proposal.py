@@ -10,7 +10,7 @@ _MOST_COMPONENTS = 12
 _PARTICLES = 25
 
 
-class Mixture:
+class Proposal:
     """Follows curved ridges and separate modes; its heavy tails keep Metropolis from sticking."""
 
     def __init__(self, points: Tensor) -> None:

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchcal.calibration.config import SmcConfig
 from torchcal.calibration.diagnostics import effective_size
-from torchcal.calibration.model import Density
-from torchcal.calibration.samplers.proposal import Mixture
+from torchcal.calibration.samplers.density import Density
+from torchcal.calibration.samplers.proposal import Proposal
 from torchcal.core import progress
 from torchcal.core.errors import InputError
 
@@ -54,7 +54,7 @@ class Population:
         jumped = torch.zeros_like(self._base, dtype=torch.bool)
         for _ in range(_ROUNDS * self._density.size):
             before = self._factors
-            jumped |= self.move(Mixture(self.points))
+            jumped |= self.move(Proposal(self.points))
             change = self._factors - before
             drifts = change.mean().abs() > 3 * change.std() / len(change) ** 0.5
             if jumped.double().mean() > _REFRESHED and not drifts:
@@ -80,7 +80,7 @@ class Population:
             self._factors[rows],
         )
 
-    def move(self, proposal: Mixture, *, adapt: bool = True) -> Tensor:
+    def move(self, proposal: Proposal, *, adapt: bool = True) -> Tensor:
         """An independent jump, then local steps if few could jump. Returns who jumped."""
         drawn = proposal.sample(len(self.points))
         jumped = self._accept(drawn, proposal.log_prob(self.points) - proposal.log_prob(drawn))
@@ -113,11 +113,11 @@ def sample_smc(density: Density, config: SmcConfig) -> Tensor:
     population = Population(density, config.chains, config.particles)
     population.temper()
     population.settle()
-    proposal, path = Mixture(population.points), []
+    proposal, path = Proposal(population.points), []
     for _ in range(_WARMUP):
         population.move(proposal)
         path.append(population.points)
-    proposal, path, thinning, reached = Mixture(torch.cat(path)), [], 1, 0.0
+    proposal, path, thinning, reached = Proposal(torch.cat(path)), [], 1, 0.0
     with progress.task("Sampling", config.ess) as advance:
         for step in range(1, config.most_steps + 1):
             population.move(proposal, adapt=False)

@@ -13,7 +13,7 @@ from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_vali
 
 from torchcal.core.config import Config
 from torchcal.core.errors import InputError, choices
-from torchcal.core.parameters import Parameter, ParameterSpace, Prior
+from torchcal.core.parameters import Parameter, ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import TimeAxis
 from torchcal.core.units import checked_crs
@@ -166,7 +166,7 @@ class StudyFile(_Entry):
     @property
     def space(self) -> ParameterSpace:
         parameters = [
-            Parameter(name, each.low, each.high, Prior(**each.prior.model_dump()), each.log)
+            Parameter(name, each.low, each.high, each.prior.model_dump(), each.log)
             for name, each in self.parameters.items()
         ]
         spelling = {name.casefold(): name for name in self.parameters}

@@ -1,0 +1,176 @@
+"""Priors, each cut to its parameter's range.
+
+They are plain data, so that they are saved without code, and their densities take NumPy arrays
+and tensors alike.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from torchcal.core.errors import InputError, choices
+
+_KEYS = {
+    "uniform": (),
+    "log-uniform": (),
+    "normal": ("mean", "sd"),
+    "log-normal": ("mean", "sd"),
+    "beta": ("alpha", "beta"),
+    "table": (),
+}
+# A table is refined until the log density changes and bends this little between knots, wherever it
+# is within so much of its peak. Forty halvings pin down a jump to the precision of a float.
+_STEP, _BEND, _DEPTH, _HALVINGS = 0.1, 1e-3, 20.0, 40
+_MOST_KNOTS = 20_000
+# Stands for the logarithm of zero, which JSON cannot hold and interpolation would spread.
+_NEVER = -1e30
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A prior, cut to its parameter's range.
+
+    `normal` takes `mean` and `sd`; `log-normal` takes those of the natural logarithm; `beta`
+    takes `alpha` and `beta` and is stretched over the range. Any other torch distribution is kept
+    as a `table` of values and their log densities.
+    """
+
+    kind: str = "uniform"
+    mean: float | None = None
+    sd: float | None = None
+    alpha: float | None = None
+    beta: float | None = None
+    table: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.kind not in _KEYS or (self.kind == "table") != (self.table is not None):
+            named = [kind for kind in _KEYS if kind != "table"]
+            raise InputError(f"Unknown prior '{self.kind}'. {choices(self.kind, named)}")
+        for key in ("mean", "sd", "alpha", "beta"):
+            value, needed = getattr(self, key), key in _KEYS[self.kind]
+            if needed != (value is not None):
+                verb = "needs" if needed else "does not take"
+                raise InputError(f"A {self.kind} prior {verb} '{key}'.")
+            if needed and not (np.isfinite(value) and (key == "mean" or value > 0)):
+                raise InputError(f"A {self.kind} prior cannot have {key} = {value}.")
+        if self.table is not None:
+            object.__setattr__(self, "table", tuple(map(tuple, self.table)))
+
+    @classmethod
+    def of(cls, given: Any, low: float, high: float) -> "Prior":
+        """From a name, a mapping of keys or a torch distribution, for the range `low` to `high`."""
+        if isinstance(given, Prior):
+            return given
+        if given is None or isinstance(given, str):
+            return cls((given or "uniform").strip().casefold())
+        if isinstance(given, Mapping) and set(given) <= set(cls.__dataclass_fields__):
+            return cls(**given)
+        if not hasattr(given, "log_prob"):
+            raise InputError(
+                f"{given!r} is not a prior. Give a name such as 'log-uniform', a torchcal.Prior "
+                "or a torch distribution."
+            )
+        return _from_torch(given, low, high)
+
+    @property
+    def logged(self) -> bool:
+        return self.kind.startswith("log")
+
+    def log_density(self, values: Any, low: float, high: float, xp: ModuleType = np) -> Any:
+        """At `values` within the range. `xp` is `numpy` or `torch`, whichever they belong to."""
+        prior: Any = self
+        if self.table is not None:
+            knots, heights = xp.asarray(self.table, dtype=values.dtype, device=values.device)
+            right = xp.searchsorted(knots, values * 1).clip(1, len(knots) - 1)
+            share = ((values - knots[right - 1]) / (knots[right] - knots[right - 1])).clip(0, 1)
+            return (1 - share) * heights[right - 1] + share * heights[right]
+        jacobian = 0 * values
+        if self.logged:
+            values, low, high = xp.log(values), math.log(low), math.log(high)
+            jacobian = -values
+        if self.kind.endswith("normal"):
+            ends = ((end - prior.mean) / prior.sd for end in (low, high))
+            constant = math.log(prior.sd) + _log_normal_mass(*ends)
+            return jacobian - 0.5 * ((values - prior.mean) / prior.sd) ** 2 - constant
+        if self.kind == "beta":
+            unit = ((values - low) / (high - low)).clip(1e-15, 1 - 1e-15)
+            bend = (prior.alpha - 1) * xp.log(unit) + (prior.beta - 1) * xp.log1p(-unit)
+            return bend - special.betaln(prior.alpha, prior.beta) - math.log(high - low)
+        return jacobian - math.log(high - low)
+
+    def quantile(self, shares: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The values below which the prior holds these `shares`."""
+        from scipy import stats
+
+        prior: Any = self
+        first, last = np.log([low, high]) if self.logged else (low, high)
+        if self.table is not None:
+            knots, heights = np.array(self.table)
+            masses = np.r_[0, _masses(knots, heights).cumsum()]
+            values = np.interp(shares * masses[-1], masses, knots)
+        elif self.kind.endswith("normal"):
+            ends = ((end - prior.mean) / prior.sd for end in (first, last))
+            values = stats.truncnorm.ppf(shares, *ends, prior.mean, prior.sd)
+        elif self.kind == "beta":
+            values = stats.beta.ppf(shares, prior.alpha, prior.beta, low, high - low)
+        else:
+            values = first + shares * (last - first)
+        return np.clip(np.exp(values) if self.logged else values, low, high)
+
+
+@cache
+def _log_normal_mass(low: float, high: float) -> float:
+    """The logarithm of the integral of `exp(-z^2 / 2)`, also far out in a tail."""
+    low, high = (-high, -low) if low > 0 else (low, high)
+    below, above = special.log_ndtr([low, high])
+    return float(above + np.log(-np.expm1(below - above)) + 0.5 * np.log(2 * np.pi))
+
+
+def _masses(knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    return np.diff(knots) * (np.exp(heights[1:]) + np.exp(heights[:-1])) / 2
+
+
+def _from_torch(law: Any, low: float, high: float) -> Prior:
+    import torch
+
+    name = type(law).__name__
+    if (law.batch_shape + law.event_shape).numel() != 1 or law.support.is_discrete:
+        raise InputError(f"This {name} cannot be a prior. Give one continuous distribution.")
+    for kind, family in (("normal", "Normal"), ("log-normal", "LogNormal")):
+        if isinstance(law, getattr(torch.distributions, family)) and (low > 0 or kind == "normal"):
+            return Prior(kind, law.loc.item(), law.scale.item())
+
+    @torch.no_grad()
+    def log_density(values: np.ndarray) -> np.ndarray:
+        with torch.random.fork_rng([]):
+            points = torch.tensor(values, device=law.sample().device).reshape(-1, *law.event_shape)
+        inside, heights = law.support.check(points).reshape(-1), np.full(len(values), _NEVER)
+        if inside.any():
+            heights[inside.cpu().numpy()] = law.log_prob(points[inside]).cpu().numpy()
+        return np.nan_to_num(heights, nan=_NEVER, posinf=_NEVER, neginf=_NEVER)
+
+    # The ends of the support are knots too, so that a narrow one is not stepped over.
+    ends = [float(getattr(law.support, end, low)) for end in ("lower_bound", "upper_bound")]
+    knots = np.unique(np.r_[np.linspace(low, high, 257), np.clip(ends, low, high)])
+    for _ in range(_HALVINGS):
+        middles = (knots[1:] + knots[:-1]) / 2
+        heights, between = log_density(knots), log_density(middles)
+        trios = np.stack([heights[:-1], between, heights[1:]])
+        bends = abs(between - (heights[:-1] + heights[1:]) / 2)
+        coarse = (np.ptp(trios, axis=0) > _STEP) | (bends > _BEND)
+        coarse &= trios.max(axis=0) > trios.max() - _DEPTH
+        if not coarse.any() or len(knots) > _MOST_KNOTS:
+            break
+        knots = np.union1d(knots, middles[coarse])
+    heights = log_density(knots)
+    if heights.max() == _NEVER:
+        raise InputError(f"This {name} is zero from {low:g} to {high:g}. Change it, or the range.")
+    heights -= heights.max()
+    heights -= np.log(_masses(knots, heights).sum())
+    return Prior("table", table=(tuple(knots.tolist()), tuple(heights.tolist())))
