@@ -29,7 +29,7 @@ def convolution():
 
 
 def on_series(make, basis):
-    """An encoder class that reads the series itself, rebuilt from its scores."""
+    """An encoder class that reads the series itself, rebuilt from its coefficients."""
 
     class Encoder(nn.Module):
         size = SIZE
@@ -42,8 +42,8 @@ def on_series(make, basis):
             series = noisy @ basis.vectors
             self.vectors = torch.tensor(basis.vectors / series.std()).float()
 
-        def forward(self, scores):
-            return self.layers(scores.float() @ self.vectors)
+        def forward(self, coefficients):
+            return self.layers(coefficients.float() @ self.vectors)
 
     return Encoder
 
@@ -59,13 +59,13 @@ def main():
     options = parser.parse_args()
     torch.set_num_threads(1)
     study, (truth, series) = bump_study(), test_cases(0.045, seed=0)
-    settings = preset("model", {"name": "inverse", "noise": NOISE})
-    basis = Problem.of(study, InverseConfig.check(settings), seed=0).basis
+    config = preset("model", {"name": "inverse", "noise": NOISE})
+    basis = Problem.of(study, InverseConfig.check(config), seed=0).basis
     print("| encoder | seconds | RMSE | interval length |\n|" + " --- |" * 4)
     for name in options.encoders:
         encoder = on_series(makers[name], basis) if name in makers else network.Encoder
         with mock.patch.object(network, "Encoder", encoder):
-            model, seconds = timed(torchcal.train, study, model=settings)
+            model, seconds = timed(torchcal.train, study, model=config)
         scores = metrics(inverted(model, series), truth)
         rmse, length = (", ".join(f"{v:.3f}" for v in scores[:, column]) for column in (2, 3))
         print(f"| {name} | {seconds:.0f} | {rmse} | {length} |", flush=True)

@@ -11,7 +11,7 @@ from torchcal.emulation.basis.streaming import StreamedBasis
 def streamed(matrix, components, block):
     stream = StreamedBasis(matrix.shape[1], components)
     for start in range(0, len(matrix), block):
-        stream.add(matrix[start : start + block])
+        stream.add([matrix[start : start + block]])
     return stream
 
 

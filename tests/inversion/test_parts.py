@@ -107,4 +107,4 @@ def test_a_gap_gets_its_gaussian_conditional_mean():
     weights = np.linalg.solve(covariance[np.ix_(seen, seen)], (values - basis.mean)[seen])
     filled = basis.mean + covariance[:, seen] @ weights
     view = View(basis, sparse.eye_array(30, format="csr")[np.flatnonzero(seen)], 0.2)
-    np.testing.assert_allclose(view.scores(values[None, seen])[0][0], basis.project(filled))
+    np.testing.assert_allclose(view.coefficients(values[None, seen])[0][0], basis.project(filled))

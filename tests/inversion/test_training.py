@@ -1,9 +1,13 @@
 import logging
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
 
 import torchcal
 from torchcal.core.errors import InputError, TorchcalWarning
@@ -11,9 +15,10 @@ from torchcal.core.fields import Field
 from torchcal.core.study import Level, Output, Study
 from torchcal.core.supports import Grid, Mesh
 from torchcal.formats.presets import preset
-from torchcal.inversion import emulated, fitting
+from torchcal.inversion import emulated
 from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.problem import Problem
+from torchcal.inversion.training import train_inverse
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TINY = {"width": 8, "layers": 2, "epochs": 3, "draws": 2, "batch": 512}
@@ -98,36 +103,75 @@ def test_held_out_runs_reach_the_emulator_at_no_level(monkeypatch):
     study = Study({"slope": (0, 1)}, [coarse, fine])
     problem = Problem.of(study, InverseConfig.check(preset("model", "inverse")), seed=0)
     monkeypatch.setattr(emulated, "train_emulator", lambda study, *_, **__: study)
-    seen = emulated._emulator(problem, 0, "cpu", None)
+    seen = emulated.emulator_for(problem, 0, "cpu", None, None)
     assert [len(level) for level in seen.levels] == [19, 16]
     assert not problem.held[[0, 1, 10, 11]].any()
     for level in seen.levels:
         assert abs(seen.inputs(level) - problem.unit[problem.held].T).min() > 0.01
 
 
-@pytest.mark.filterwarnings("ignore:The intervals")
-@pytest.mark.parametrize(("name", "crash"), [("inverse", 2), ("dnnq", 2), ("dnnq", 5)])
-def test_a_resumed_run_equals_an_unbroken_one(name, crash, tmp_path, monkeypatch, caplog):
-    def train(**options):
-        return torchcal.train(ramps(), model=TINY | {"name": name}, **options).invert(np.ones(6))
+class Epochs(Callback):
+    """Notes each epoch's validation loss, and presses Ctrl-C after `crash` of them."""
 
-    written, write = [], fitting.write_checkpoint
+    def __init__(self, crash=None):
+        self.crash, self.losses = crash, []
 
-    def crashing(path, tensors):
-        write(path, tensors)
-        written.append(path)
-        if len(written) == crash:
+    def on_train_epoch_start(self, trainer, module):
+        if len(self.losses) == self.crash:
             raise KeyboardInterrupt
 
-    unbroken = train()
-    monkeypatch.setattr(fitting, "write_checkpoint", crashing)
+    def on_validation_end(self, trainer, module):
+        self.losses.append(trainer.callback_metrics["val_loss"].item())
+
+
+def fitted(name, *callbacks, checkpoints=None, logger=False, **changes):
+    config = preset("model", TINY | {"name": name} | changes)
+    trainer = {"callbacks": callbacks, "logger": logger}
+    return train_inverse(ramps(), config, checkpoints=checkpoints, trainer=trainer)
+
+
+@pytest.mark.filterwarnings("ignore:The intervals")
+@pytest.mark.parametrize(("name", "crash"), [("inverse", 2), ("dnnq", 2), ("dnnq", 5)])
+def test_a_resumed_run_equals_an_unbroken_one(name, crash, tmp_path, caplog):
+    whole, rest = Epochs(), Epochs()
+    unbroken = fitted(name, whole).invert(np.ones(6))
     with pytest.raises(KeyboardInterrupt):
-        train(checkpoints=tmp_path)
+        fitted(name, Epochs(crash), checkpoints=tmp_path)
     with caplog.at_level(logging.INFO, "torchcal"):
-        assert train(checkpoints=tmp_path).equals(unbroken)
+        assert fitted(name, rest, checkpoints=tmp_path).invert(np.ones(6)).equals(unbroken)
     assert "after epoch 2" in caplog.text
-    assert len(written) == (3 if name == "inverse" else 6)
+    assert rest.losses == whole.losses[crash:]
     assert {file.suffix for file in tmp_path.rglob("*.*")} <= {".safetensors", ".json"}
+
+
+def test_a_run_that_stopped_early_stays_stopped_and_keeps_its_best_epoch(tmp_path):
+    changes = {"epochs": 40, "batch": 2, "learning_rate": 0.05, "lstm": {"patience": 2}}
+    first, again = Epochs(), Epochs()
+    model = fitted("dnnq", first, checkpoints=tmp_path, **changes)
+    epochs = model.validation.epochs
+    assert epochs == np.argmin(first.losses[:epochs]) + 1 + 2 < 40
+    resumed = fitted("dnnq", again, checkpoints=tmp_path, **changes)
+    assert not again.losses and resumed.describe() == model.describe()
+    cut = fitted("dnnq", **changes | {"epochs": epochs - 2})
+    assert cut.network.mean.weight.equal(model.network.mean.weight)
+
+
+def test_checkpoints_of_version_1_resume(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoints-1", tmp_path / "checkpoints")
+    rest = Epochs()
+    estimates = fitted("dnnq", rest, checkpoints=folder).invert(1 + 0.4 * np.arange(6))
+    assert len(rest.losses) == 1 + 3
+    assert list(estimates.iloc[0, :3]) == pytest.approx([0.4650744, 0.4653787, 0.4654491], abs=1e-6)
+
+
+def test_the_users_logger_and_callbacks_join_in(tmp_path):
+    seen, logger = Epochs(), CSVLogger(tmp_path)
+    stop = EarlyStopping("val_loss", patience=1, min_delta=9.0)
+    model = fitted("dnnq", seen, stop, ModelCheckpoint(tmp_path / "own"), logger=logger)
+    logged = pd.read_csv(Path(logger.log_dir) / "metrics.csv")
+    assert list(logged.val_loss.dropna()) == pytest.approx(seen.losses)
+    assert logged.train_loss.count() == len(seen.losses)
+    assert model.validation.epochs == 2 and any((tmp_path / "own").iterdir())
 
 
 def test_checkpoints_of_other_work_and_damaged_ones_are_not_used(tmp_path, caplog):

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
+from torchcal.emulation.basis.streaming import StreamedBasis
 from torchcal.upskilling.memory import Memory, fading_averages
-from torchcal.upskilling.patterns import PatternSearch, significant
+from torchcal.upskilling.patterns import Patterns, significant
 from torchcal.upskilling.wet_probability import Z95, WetProbability
 
 
@@ -20,10 +21,12 @@ def test_fading_average_of_a_ramp_is_exact_at_any_spacing(steps, scale):
 
 def test_memory_does_not_see_the_future():
     rng, clock = np.random.default_rng(0), np.arange(30.0)
-    scores, volume = rng.normal(size=(30, 3)), rng.uniform(size=30)
+    coefficients, volume = rng.normal(size=(30, 3)), rng.uniform(size=30)
     memory = Memory.of(volume, 1.0, [clock])
-    whole = memory.inputs(scores, volume, clock)
-    np.testing.assert_array_equal(memory.inputs(scores[:11], volume[:11], clock[:11]), whole[:11])
+    whole = memory.inputs(coefficients, volume, clock)
+    np.testing.assert_array_equal(
+        memory.inputs(coefficients[:11], volume[:11], clock[:11]), whole[:11]
+    )
 
 
 @pytest.mark.parametrize(
@@ -46,15 +49,17 @@ def test_patterns_are_those_of_the_weighted_wet_cells(weights, power):
     rng = np.random.default_rng(1)
     depths, areas = rng.uniform(size=(20, 7)).astype("f4"), rng.uniform(1, 9, 7)
     wet = np.arange(7) != 2
-    search = PatternSearch(wet, areas, weights, 6)
-    search.add(depths)
-    patterns = search.patterns()
+    blank, stream = Patterns.blank(wet, areas, weights), StreamedBasis(6, 6)
+    stream.add(blank.weighted(depths))
+    patterns = blank.found(stream)
     leading = np.linalg.svd(((depths - depths.mean(axis=0)) * areas**power)[:, wet])[2][0]
     assert abs(patterns.basis.vectors[0] @ leading) == pytest.approx(1, abs=1e-5)
-    np.testing.assert_allclose(patterns.maps(patterns.scores(depths)), depths[:, wet], atol=1e-5)
+    np.testing.assert_allclose(
+        patterns.maps(patterns.coefficients(depths)), depths[:, wet], atol=1e-5
+    )
 
 
-def test_verdict_finds_where_and_when_errors_are_large():
+def test_the_sd_shows_where_and_when_errors_are_large():
     rng = np.random.default_rng(2)
     variance, spread = rng.uniform(0.2, 5, 4000), np.array([0.02, 0.1])
     truth = np.full((4000, 2), 3.0)
@@ -66,7 +71,7 @@ def test_verdict_finds_where_and_when_errors_are_large():
     )
 
 
-def test_verdict_recovers_the_probability_of_flooding():
+def test_the_probability_of_flooding_is_recovered():
     rng = np.random.default_rng(3)
     maps = {"extent": rng.uniform(-0.2, 1.2, (500, 40))}
     chance = expit(8 * (maps["extent"] - 0.5))

@@ -9,7 +9,7 @@ from torchcal.formats.presets import preset
 from torchcal.formats.study.levels import read_study
 from torchcal.reporting.events import write_events_report
 from torchcal.upskilling.training import train_upskiller
-from torchcal.validation.event_scores import Course, Tally, event_scores
+from torchcal.validation.event_scores import Course, event_scores
 from torchcal.validation.events import validate_events
 
 
@@ -17,11 +17,11 @@ def test_scores_match_a_case_worked_out_on_paper():
     areas, clock = np.array([1.0, 2, 3, 4]), np.array([0.0, 10, 20, 30])
     fine = np.array([[1, 0, 0, 0], [2, 1, 1, 0], [1, 1, 0, 0], [1, 0, 0, 0.0]])  # areas 1, 6, 3, 1
     ours = np.array([[1, 0, 0, 0], [2, 0, 0, 0], [1, 1, 0, 2], [1, 1, 0, 0.0]])  # areas 1, 1, 7, 3
-    truth, predicted = Tally(areas), Tally(areas)
+    truth, predicted = Course(areas), Course(areas)
     for rows in (slice(0, 1), slice(1, 4)):
         truth.add(fine[rows] > 0)
         predicted.add(ours[rows] > 0, (ours - fine)[rows])
-    scores = event_scores(predicted.course(), truth.course(), clock, areas, areas > 0)
+    scores = event_scores(predicted, truth, clock, areas, areas > 0)
     assert scores == pytest.approx(
         {
             "rmse": (2 * 0.5**0.5 + 3 * 0.5 + 4) / 10,
@@ -37,7 +37,8 @@ def test_scores_match_a_case_worked_out_on_paper():
 
 
 def test_a_dry_event_has_undefined_scores():
-    dry = Course(np.zeros(3), np.zeros(2, bool), np.zeros(2))
+    dry = Course(np.ones(2))
+    dry.add(np.zeros((3, 2), bool), np.zeros((3, 2)))
     scores = event_scores(dry, dry, np.arange(3), np.ones(2), np.ones(2, bool))
     assert scores["rmse"] == 0 and np.isnan([scores["csi"], scores["rel_rmse"]]).all()
 

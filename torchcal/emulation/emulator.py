@@ -140,7 +140,7 @@ class Emulator:
         scores = self._numpy(self.coefficient_mean, settings)
         sd = np.sqrt(self._numpy(self.coefficient_variance, settings))
         scores = scores + sd * random.standard_normal(scores.shape)
-        weights = self._local.weights(self._features(settings))
+        weights = self.neighbours(settings)
         amounts = np.sqrt(weights) * random.standard_normal(weights.shape)
 
         def at(cells: slice) -> np.ndarray:
@@ -155,6 +155,10 @@ class Emulator:
             return self.to_output(latent)
 
         return at
+
+    def neighbours(self, settings: np.ndarray) -> np.ndarray:
+        """The weight of each fine run's squared error at each setting, `(settings, fine runs)`."""
+        return self._local.weights(self._features(settings))
 
     def coefficient_mean(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""

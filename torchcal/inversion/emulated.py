@@ -9,19 +9,18 @@ from scipy.spatial import KDTree
 
 from torchcal.core.errors import InputError, warn
 from torchcal.emulation.emulator import Emulator
+from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.presets import preset
 from torchcal.inversion.problem import Problem
 from torchcal.simulation.designs.draws import draw_settings
-
-_NEIGHBOURS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class EmulatedRuns:
     """An emulator that has not seen the held-out runs, in the network's basis.
 
-    Its scores become `origin + scores @ turn`, so no map is ever built. `errors (runs,
+    Its coefficients become `origin + coefficients @ turn`, so no map is ever built. `errors (runs,
     components)` are its leave-one-out errors.
     """
 
@@ -31,8 +30,7 @@ class EmulatedRuns:
     errors: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, *, seed: int, device: str, folder: Path | None) -> "EmulatedRuns":
-        emulator = _emulator(problem, seed, device, folder and folder / "emulator")
+    def of(cls, problem: Problem, emulator: Emulator) -> "EmulatedRuns":
         columns = emulator.columns[problem.cells]
         vectors = np.zeros((len(emulator.varying), len(problem.basis)))
         vectors[columns[columns >= 0]] = problem.basis.vectors.T[columns >= 0]
@@ -43,35 +41,30 @@ class EmulatedRuns:
     def sample(
         self, unit: np.ndarray, draws: int, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Settings and scores of `draws` plausible runs for each row of `unit`, row by row.
+        """Settings and coefficients of `draws` plausible runs for each row of `unit`, row by row.
 
         An emulator errs far more in some places than in others, and the network must learn to be
         less sure there. Each component's variance is the GP's, which grows away from the runs, or
         that of the leave-one-out errors nearby, if larger. Half of it is spent on independent
         components, and half on one of those errors, whose shape may look like a change of setting.
         """
-        emulator = self.emulator
-        settings = torch.tensor(emulator.space.from_unit(unit), device=emulator.device)
+        emulator, settings = self.emulator, self.emulator.space.from_unit(unit)
         mean, variance = (
-            moment(settings).cpu().numpy()[:, None]
+            moment(torch.tensor(settings, device=emulator.device)).cpu().numpy()[:, None]
             for moment in (emulator.coefficient_mean, emulator.coefficient_variance)
         )
-        count = min(_NEIGHBOURS, len(self.errors))
-        nearby = KDTree(emulator.space.to_unit(emulator.fine_settings)).query(unit, count)[1]
-        local = np.square(self.errors @ self.turn.T)[nearby].mean(axis=1, keepdims=True)
+        weights = emulator.neighbours(settings)
+        weights /= weights.sum(axis=1, keepdims=True)
+        local = (weights @ np.square(self.errors @ self.turn.T))[:, None]
         white = random.standard_normal((len(unit), draws, len(self.turn)), np.float32)
         drawn = mean + np.sqrt(np.maximum(variance, local) / 2) * white
-        scores = drawn.reshape(-1, len(self.turn)) @ self.turn
-        scores += self.origin
+        coefficients = self.origin + drawn.reshape(-1, len(self.turn)) @ self.turn
 
-        chosen = np.take_along_axis(nearby, random.integers(count, size=(len(unit), draws)), 1)
+        chosen = np.array([random.choice(len(row), draws, p=row) for row in weights])
         squares = np.square(self.errors).sum(axis=1)[chosen].clip(1e-100)
-        errors = self.errors[chosen.ravel()]
-        errors *= random.normal(0, np.sqrt((variance.sum(axis=2) / squares).clip(1) / 2)).reshape(
-            -1, 1
-        )
-        scores += errors
-        return unit.repeat(draws, axis=0), scores
+        amounts = random.normal(0, np.sqrt((variance.sum(axis=2) / squares).clip(1) / 2))
+        coefficients += amounts.reshape(-1, 1) * self.errors[chosen.ravel()]
+        return unit.repeat(draws, axis=0), coefficients
 
     def fresh(
         self, count: int, draws: int, random: np.random.Generator
@@ -81,7 +74,10 @@ class EmulatedRuns:
         return self.sample(space.to_unit(draw_settings(space, count, random)), draws, random)
 
 
-def _emulator(problem: Problem, seed: int, device: str, folder: Path | None) -> Emulator:
+def emulator_for(
+    problem: Problem, seed: int, device: str, folder: Path | None, trainer: TrainerOptions | None
+) -> Emulator:
+    """The emulator of all but the held-out runs: loaded from `folder`, or fitted and kept there."""
     if folder and folder.exists():
         try:
             return Emulator.load(folder, device=device)

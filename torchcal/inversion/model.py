@@ -12,27 +12,32 @@ import torch
 from scipy import sparse
 from torch import nn
 
+from torchcal.core.checks import checked_path
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.isolation import isolated
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Support, TimeAxis
 from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.novelty import limit, novelty
 from torchcal.formats.results.models import load_model, save_model
 from torchcal.inversion import conformal
 from torchcal.inversion.alignment import View, interpolation
 from torchcal.inversion.config import InverseConfig
 from torchcal.inversion.lstm import LstmNetwork
-from torchcal.inversion.network import ScoreNetwork, quantiles_of
-from torchcal.inversion.novelty import is_unusual
+from torchcal.inversion.network import GatedNetwork, quantiles_of
 from torchcal.inversion.observations import Observed, read_observed
 from torchcal.inversion.problem import Cases, latent
 
 KIND = "inverse"
 VERSION = 1
 LEAST_POINTS = 10
-MOST_GAP_PATTERNS = 2000
+MOST_GAP_LAYOUTS = 2000
 _COLUMNS = ("lower", "median", "upper")
+# An observation is unusual this far past all but the most extreme thousandth of the reference
+# cases. What it leaves outside the basis is judged by a few runs only, so that margin is wider.
+_MARGIN, _SHARE, _REST_MARGIN = 1.1, 0.999, 1.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Validation:
 class InverseModel:
     """A network from an output to the parameters that gave it, with 95% intervals.
 
-    It reads the support's `cells`, or their scores in `basis`. `stretch (parameters,)` is the
+    It reads the support's `cells`, or their coefficients in `basis`. `stretch (parameters,)` is the
     conformal adjustment. `reference` holds cases like those in training, and `rest_limit` is the
     most that such a case leaves outside the basis.
     """
@@ -100,8 +105,8 @@ class InverseModel:
         matrix = interpolation(self.support, self.cells, observed.support)
         usable = np.isfinite(values) & (np.diff(matrix.indptr) > 0)
         groups: dict[bytes, list[int]] = {}
-        for row, pattern in enumerate(np.packbits(usable, axis=1)):
-            groups.setdefault(pattern.tobytes(), []).append(row)
+        for row, layout in enumerate(np.packbits(usable, axis=1)):
+            groups.setdefault(layout.tobytes(), []).append(row)
         self._check_overlap(observed, usable.sum(axis=1), len(groups))
 
         quantiles = np.empty((len(values), len(self.space), 3))
@@ -112,11 +117,11 @@ class InverseModel:
             quantiles[rows], unusual[rows], widening[rows] = answers
         _warn(observed, unusual, widening, self.support)
 
-        config = self.space.from_unit(quantiles.transpose(0, 2, 1)).transpose(0, 2, 1)
+        ends = self.space.from_unit(quantiles.transpose(0, 2, 1)).transpose(0, 2, 1)
         names = [f"{name}_{column}" for name in self.space.names for column in _COLUMNS]
-        return pd.DataFrame(config.reshape(len(values), -1), columns=names).assign(unusual=unusual)
+        return pd.DataFrame(ends.reshape(len(values), -1), columns=names).assign(unusual=unusual)
 
-    def _check_overlap(self, observed: Observed, counts: np.ndarray, patterns: int) -> None:
+    def _check_overlap(self, observed: Observed, counts: np.ndarray, layouts: int) -> None:
         least = min(LEAST_POINTS, len(self.cells))
         for row in np.flatnonzero(counts < least)[:1]:
             raise InputError(
@@ -124,10 +129,10 @@ class InverseModel:
                 f"within the {self.support.describe()} that the network was trained on, and "
                 f"{least} are needed. Check that both describe the same place and time."
             )
-        if patterns > MOST_GAP_PATTERNS:
+        if layouts > MOST_GAP_LAYOUTS:
             raise InputError(
-                f"{observed.source} has {patterns} different patterns of gaps, but "
-                f"{MOST_GAP_PATTERNS} are taken at a time. Split the file."
+                f"{observed.source} has {layouts} different layouts of gaps, but "
+                f"{MOST_GAP_LAYOUTS} are taken at a time. Split the file."
             )
 
     def _estimate(
@@ -139,33 +144,49 @@ class InverseModel:
         intervals are widened by what it takes to cover those as well as before.
         """
         view = View(self.basis, matrix, float(np.sqrt(np.square(self.reference.rest).mean())))
-        scores, left = view.scores(values)
+        coefficients, left = view.coefficients(values)
         if view.complete:
-            known, widening = self.reference.scores, np.ones(len(self.space))
-            quantiles = quantiles_of(self.network, values @ matrix if self.config.lstm else scores)
+            known, widening = self.reference.coefficients, np.ones(len(self.space))
+            quantiles = quantiles_of(
+                self.network, values @ matrix if self.config.lstm else coefficients
+            )
         else:
             known = view.degrade(self.reference)
             widening = (self._needed(known) / self._needed_without_gaps).clip(1)
-            quantiles = self._from_scores(scores)
-        unusual = is_unusual(scores, left, known, self.basis.variances, self.rest_limit)
+            quantiles = self._from_coefficients(coefficients)
+        unusual = self._unusual(coefficients, left, known)
         intervals = conformal.stretched(
             quantiles, self.stretch * widening, snap=not self.config.lstm
         )
         return intervals, unusual, np.nan if view.complete else widening.max()
 
-    def _from_scores(self, scores: np.ndarray) -> np.ndarray:
-        inputs = self.basis.reconstruct(scores) if self.config.lstm else scores
+    def _unusual(self, coefficients: np.ndarray, left: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Which rows stand apart from the `known` cases' coefficients.
+
+        A row does so by being far from every case (another level or size), by coefficients that
+        are large for their variances (another shape), or by having too much `left` outside the
+        basis (spikes, or more noise).
+        """
+        far = novelty(known, coefficients, share=_SHARE) > _MARGIN
+        own, usual = (
+            np.sqrt(each**2 @ (1 / self.basis.variances)) for each in (coefficients, known)
+        )
+        misshapen = own > limit(usual, _MARGIN, share=_SHARE)
+        return far | misshapen | (left > _REST_MARGIN * self.rest_limit)
+
+    def _from_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
+        inputs = self.basis.reconstruct(coefficients) if self.config.lstm else coefficients
         return quantiles_of(self.network, inputs)
 
-    def _needed(self, scores: np.ndarray) -> np.ndarray:
-        """The stretch `(parameters,)` that covers the reference cases, given their scores."""
-        quantiles = self._from_scores(scores)
+    def _needed(self, coefficients: np.ndarray) -> np.ndarray:
+        """The stretch `(parameters,)` that covers the reference cases, given their coefficients."""
+        quantiles = self._from_coefficients(coefficients)
         needs = conformal.needed(quantiles, self.reference.unit, snap=not self.config.lstm)
         return np.quantile(needs, conformal.LEVEL, axis=0).clip(1e-6)
 
     @cached_property
     def _needed_without_gaps(self) -> np.ndarray:
-        return self._needed(self.reference.scores)
+        return self._needed(self.reference.coefficients)
 
     def describe(self) -> str:
         checked, noise = self.validation, self.config.noise.model_dump()
@@ -195,36 +216,39 @@ class InverseModel:
             "weights": {
                 key: value.cpu().numpy() for key, value in self.network.state_dict().items()
             },
-            "reference": self.reference._asdict(),
+            "reference": dict(zip(_CASE_KEYS, self.reference, strict=True)),
             "validation": asdict(self.validation),
         }
-        save_model(path, KIND, VERSION, state | {key: getattr(self, key) for key in _PLAIN})
+        state |= {key: getattr(self, key) for key in _PLAIN}
+        save_model(checked_path(path, "path"), KIND, VERSION, state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "InverseModel":
-        return load_model(path, KIND, VERSION, lambda state: _restore(state, device))
+        """Read the model onto `device` from the folder that `save` wrote."""
+        folder, where = checked_path(path, "path"), resolve_device(device)
+        with isolated(0, where):  # a new network draws its first weights
+            return load_model(folder, KIND, VERSION, lambda state: _restore(state, where))
 
 
 _PLAIN = ("terrain", "cells", "stretch", "rest_limit")
+_CASE_KEYS = ("unit", "scores", "rest")
 
 
-def _restore(state: Mapping[str, Any], device: str) -> InverseModel:
+def _restore(state: Mapping[str, Any], device: torch.device) -> InverseModel:
     space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
     config = InverseConfig.check(state["settings"])
-    network: nn.Module = (
-        LstmNetwork(len(state["cells"]), len(space), config)
-        if config.lstm
-        else ScoreNetwork(len(basis), len(space), config)
-    )
-    network.load_state_dict({key: torch.tensor(value) for key, value in state["weights"].items()})
+    kind, inputs = (LstmNetwork, state["cells"]) if config.lstm else (GatedNetwork, basis)
+    network = kind(len(inputs), len(space), config)
+    weights = {key: torch.tensor(value) for key, value in state["weights"].items()}
+    network.load_state_dict(weights, assign=True)
     return InverseModel(
         space=space,
         output=Output(**state["output"]),
         support=Support.from_state(state["support"]),
         config=config,
         basis=basis,
-        network=network.to(resolve_device(device)).eval(),
-        reference=Cases(**state["reference"]),
+        network=network.to(device).eval(),
+        reference=Cases(*(state["reference"][key] for key in _CASE_KEYS)),
         validation=Validation(**state["validation"]),
         **{key: state[key] for key in _PLAIN},
     )

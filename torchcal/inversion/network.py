@@ -1,4 +1,4 @@
-"""The default network: filtered scores of a series or a map, then gated residual layers."""
+"""The default network: filtered coefficients of a series or a map, then gated residual layers."""
 
 from collections.abc import Callable
 
@@ -20,10 +20,10 @@ _MISFIT_NODES = [round((NODES - 1) * share) for share in np.linspace(0, 1, 10) *
 
 
 class Encoder(nn.Module):
-    """Features of `scores (cases, components)`, fixed by the noise model and not trained.
+    """Features of `coefficients (cases, components)`, fixed by the noise and not trained.
 
-    They are the leading scores; for several ranges, the filters that best tell runs from noise of
-    that range; and how ill each range fits, which says which filters to believe.
+    They are the leading coefficients; for several ranges, the filters that best tell runs from
+    noise of that range; and how ill each range fits, which says which filters to believe.
     """
 
     filters: Tensor
@@ -44,7 +44,7 @@ class Encoder(nn.Module):
         self.register_buffer("decorrelator", torch.eye(self.size))
 
     def adapt(self, clean: np.ndarray, noisy: np.ndarray, error: np.ndarray, noise: Noise) -> None:
-        """Fit to scores without and with noise, and to the emulator's `error` covariance."""
+        """Fit to coefficients without and with noise, and to the emulator's `error` covariance."""
         signal = clean.T @ clean / len(clean)
         error = error + 1e-11 * noisy.var(axis=0).max() * np.eye(len(signal))
         filters = [np.eye(len(signal))[:, : self.leading]]
@@ -62,10 +62,10 @@ class Encoder(nn.Module):
         self.centre = features.mean(dim=0)
         self.decorrelator = (axes / (variances + _FLOOR).sqrt() / spread[:, None]).contiguous()
 
-    def forward(self, scores: Tensor) -> Tensor:
-        scores = scores.float()
-        filtered = scores @ self.filters
-        whitened = torch.tensordot(scores[:, : self.leading], self.whiteners, dims=1)
+    def forward(self, coefficients: Tensor) -> Tensor:
+        coefficients = coefficients.float()
+        filtered = coefficients @ self.filters
+        whitened = torch.tensordot(coefficients[:, : self.leading], self.whiteners, dims=1)
         squashed = filtered.clamp(-1, 1) + filtered.sign() * filtered.abs().clamp_min(1).log()
         misfits = (whitened.square().mean(dim=-1) + 1e-6).log()
         return (torch.cat([squashed, misfits], dim=1) - self.centre) @ self.decorrelator
@@ -82,7 +82,7 @@ class _Gated(nn.Module):
         return state + self.out(self.value(normed) * nn.functional.silu(self.gate(normed)))
 
 
-class ScoreNetwork(nn.Module):
+class GatedNetwork(nn.Module):
     """Quantiles `(cases, parameters, 3)` that never cross."""
 
     def __init__(self, components: int, parameters: int, config: InverseConfig) -> None:
@@ -93,8 +93,8 @@ class ScoreNetwork(nn.Module):
         self.head = nn.Linear(config.width, 3 * parameters)
         self.head.weight.data *= 0.1
 
-    def forward(self, scores: Tensor) -> Tensor:
-        raw = self.head(self.body(self.first(self.encoder(scores))))
+    def forward(self, coefficients: Tensor) -> Tensor:
+        raw = self.head(self.body(self.first(self.encoder(coefficients))))
         below, median, above = raw.unflatten(1, (3, -1)).unbind(dim=1)
         below, above = nn.functional.softplus(below), nn.functional.softplus(above)
         return 0.5 + torch.stack([median - below, median, median + above], dim=-1) / 4
@@ -106,9 +106,9 @@ def pinball(quantiles: Tensor, truth: Tensor) -> Tensor:
     return 3 * (error * (quantiles.new_tensor(QUANTILES) - (error < 0).to(error.dtype))).mean()
 
 
-def block_size(inputs: Tensor) -> int:
-    """How many cases to evaluate at a time, so that the work stays in the processor's cache."""
-    return max(2**16 // inputs.shape[1], 16)
+def block_size(values: int) -> int:
+    """How many cases of so many `values` to take at a time, to stay in the processor's cache."""
+    return max(2**16 // values, 16)
 
 
 @torch.no_grad()
@@ -116,9 +116,9 @@ def evaluate(
     network: nn.Module, inputs: np.ndarray, part: Callable[[Tensor], Tensor] | None = None
 ) -> np.ndarray:
     """What the network, or a `part` of it, makes of `inputs (cases, values)`."""
-    cases, device = torch.tensor(inputs), next(network.parameters()).device
-    blocks = ((part or network)(block.to(device)) for block in cases.split(block_size(cases)))
-    return torch.cat(list(blocks)).cpu().numpy()
+    blocks = torch.tensor(inputs).split(block_size(inputs.shape[1]))
+    device = next(network.parameters()).device
+    return torch.cat([(part or network)(block.to(device)) for block in blocks]).cpu().numpy()
 
 
 def quantiles_of(network: nn.Module, inputs: np.ndarray) -> np.ndarray:

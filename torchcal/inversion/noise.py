@@ -25,7 +25,7 @@ _LATTICES = {1: (3, 10), 2: (2, 3)}
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Noise in `size` cells or scores. `root(node) @ root(node).T` is a range's correlation."""
+    """Noise in `size` cells or components. `root(node) @ root(node).T` is a range's correlation."""
 
     nugget_sd: Bounds
     sill_sd: Bounds
@@ -80,7 +80,7 @@ class Noise:
         return values
 
     def projected(self, vectors: np.ndarray) -> "Noise":
-        """The same noise as scores on orthonormal `vectors (components, cells)`."""
+        """The same noise as coefficients on orthonormal `vectors (components, cells)`."""
         roots, columns = [], np.ascontiguousarray(vectors.T)
         with progress.task("Preparing the noise", NODES) as advance:
             for node in range(NODES):

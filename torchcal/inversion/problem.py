@@ -25,12 +25,12 @@ _PROBES = 256
 class Cases(NamedTuple):
     """Noisy outputs with known answers.
 
-    `unit (cases, parameters)` are the settings on the unit cube, `scores (cases, components)` the
-    outputs in the basis, and `rest (cases,)` their typical size in a direction outside it.
+    `unit (cases, parameters)` are the settings on the unit cube, `coefficients (cases, components)`
+    the outputs in the basis, and `rest (cases,)` their typical size in a direction outside it.
     """
 
     unit: np.ndarray
-    scores: np.ndarray
+    coefficients: np.ndarray
     rest: np.ndarray
 
     def take(self, rows: np.ndarray | slice) -> "Cases":
@@ -41,7 +41,7 @@ class Cases(NamedTuple):
 class Problem:
     """The finest level's `runs (runs, cells)` at `unit (runs, parameters)`; some are `held` out.
 
-    `cells` index the support. `noise` is drawn in those cells, and `score_noise` in the basis.
+    `cells` index the support. `noise` is drawn in those cells, and `basis_noise` in the basis.
     """
 
     study: Study
@@ -51,7 +51,7 @@ class Problem:
     held: np.ndarray
     basis: Basis
     noise: Noise
-    score_noise: Noise
+    basis_noise: Noise
 
     @classmethod
     def of(cls, study: Study, config: InverseConfig, seed: int) -> "Problem":
@@ -79,24 +79,23 @@ class Problem:
         return cls(study, cells, unit, runs, held, *_basis(runs[~held], noise, random))
 
     def contaminate(
-        self, unit: np.ndarray, scores: np.ndarray, random: np.random.Generator
+        self, unit: np.ndarray, coefficients: np.ndarray, random: np.random.Generator
     ) -> Cases:
-        """Add one draw of noise to each row of `scores (cases, components)`."""
-        nugget, sill, nodes = levels = self.score_noise.levels(len(unit), random)
+        """Add one draw of noise to each row of `coefficients (cases, components)`."""
+        nugget, sill, nodes = levels = self.basis_noise.levels(len(unit), random)
         rest = np.hypot(nugget, sill * self._escaping()[nodes])
-        return Cases(unit, scores + self.score_noise.draw(levels, random), rest)
+        return Cases(unit, coefficients + self.basis_noise.draw(levels, random), rest)
 
     def _escaping(self) -> np.ndarray:
         """For each range, the sd of smooth noise of unit sill in a direction outside the basis."""
-        caught = np.array([np.square(self.score_noise.root(node)).sum() for node in range(NODES)])
+        caught = np.array([np.square(self.basis_noise.root(node)).sum() for node in range(NODES)])
         return np.sqrt(
             (len(self.cells) - caught).clip(0) / max(len(self.cells) - len(self.basis), 1)
         )
 
     def rest_limit(self) -> float:
         """The largest root mean square that a run with noise is expected to leave off the basis."""
-        runs = self.runs[self.held]
-        left = np.square(runs - self.basis.reconstruct(self.basis.project(runs))).mean(axis=1).max()
+        left = np.square(self.basis.residual(self.runs[self.held])).mean(axis=1).max()
         smooth = self.noise.sill_sd[1] * self._escaping().max()
         return float(np.sqrt(left + smooth**2 + self.noise.nugget_sd[1] ** 2))
 
@@ -168,7 +167,7 @@ def _held_out(
 def _basis(
     runs: np.ndarray, noise: Noise, random: np.random.Generator
 ) -> tuple[Basis, Noise, Noise]:
-    """The leading patterns of the runs, then of the noise, which let a network recognise it."""
+    """The leading components of the runs, then of the noise, which let a network recognise it."""
     own = Basis.of(runs).leading(_RUN_COMPONENTS)
     if noise.size <= COMPONENTS:
         vectors = np.eye(noise.size)
@@ -179,12 +178,10 @@ def _basis(
         more = Basis.of(probes).leading(COMPONENTS - len(own)).vectors
         vectors = np.linalg.qr(np.vstack([own.vectors, more]).T)[0].T
     projected = noise.projected(vectors)
-    scores = (runs - own.mean) @ vectors.T
+    coefficients = (runs - own.mean) @ vectors.T
     shares = np.bincount(noise.levels(4096, random)[2], minlength=NODES) / 4096
-    total = scores.T @ scores / len(runs) + sum(
+    total = coefficients.T @ coefficients / len(runs) + sum(
         share * projected.covariance(node) for node, share in enumerate(shares)
     )
-    variances, axes = np.linalg.eigh(total)
-    turn = axes.T[::-1].copy()
-    basis = Basis(own.mean, turn @ vectors, variances[::-1].clip(1e-12 * variances[-1]))
-    return basis, noise, projected.projected(turn)
+    basis = Basis.within(own.mean, vectors, total)
+    return basis, noise, projected.projected(basis.vectors @ vectors.T)

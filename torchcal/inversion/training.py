@@ -7,20 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
+from torchcal.core.checks import checked_path, checked_seed
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import listing, warn
+from torchcal.core.isolation import isolated
 from torchcal.core.study import Study
+from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.inversion import conformal
 from torchcal.inversion.checkpoints import folder_for
 from torchcal.inversion.config import InverseConfig
-from torchcal.inversion.emulated import EmulatedRuns
+from torchcal.inversion.emulated import EmulatedRuns, emulator_for
 from torchcal.inversion.fitting import Examples, Stage, fit
 from torchcal.inversion.lstm import LstmNetwork
 from torchcal.inversion.model import InverseModel, Validation
-from torchcal.inversion.network import ScoreNetwork, evaluate, pinball, quantiles_of
+from torchcal.inversion.network import GatedNetwork, evaluate, pinball, quantiles_of
 from torchcal.inversion.problem import Cases, Problem
 
 _SETTINGS_PER_EPOCH = 1024
@@ -44,27 +46,30 @@ def train_inverse(
     study: Study,
     config: Mapping[str, Any],
     *,
-    seed: int = 0,
+    seed: int | None = 0,
     device: str = "auto",
     checkpoints: Path | None = None,
+    trainer: TrainerOptions | None = None,
 ) -> InverseModel:
-    """Fit the network that `settings`, a preset of `configs/model/`, describes.
+    """Fit the network that `config`, a preset of `configs/model/`, describes.
 
     With `checkpoints`, every epoch is saved under that folder, and the same call resumes.
+    `trainer` holds options of Lightning's `Trainer`, for every fit.
     """
     model, where = InverseConfig.check(config, "model."), resolve_device(device)
+    seed, folder = checked_seed(seed), None
     problem = Problem.of(study, model, seed)
-    folder = checkpoints and folder_for(Path(checkpoints), study, model, seed)
-    run = partial(fit, config=model, seed=seed, device=where, folder=folder)
+    if checkpoints is not None:
+        folder = folder_for(checked_path(checkpoints, "checkpoints"), study, model, seed)
+    run = partial(fit, config=model, seed=seed, device=where, folder=folder, given=trainer)
     random = np.random.default_rng([seed, 2])
-    if model.lstm:
-        recipe = partial(_published, problem, model)
-    else:
-        emulated = EmulatedRuns.of(problem, seed=seed, device=device, folder=folder)
-        recipe = partial(_default, problem, model, emulated)
-    with torch.random.fork_rng([where] if where.type == "cuda" else []):
-        torch.manual_seed(seed)
-        fitted = recipe(run, random)
+    with isolated(seed, where):
+        if model.lstm:
+            fitted = _published(problem, model, run, random)
+        else:
+            emulator = emulator_for(problem, seed, device, folder and folder / "emulator", trainer)
+            with isolated(seed, where):  # the same first weights, whether it was fitted or loaded
+                fitted = _default(problem, model, EmulatedRuns.of(problem, emulator), run, random)
     intervals = conformal.stretched(fitted.quantiles, fitted.stretch, snap=not model.lstm)
     counts = (int((~problem.held).sum()), int(problem.held.sum()), fitted.epochs)
     return InverseModel(
@@ -91,33 +96,36 @@ def _default(
     random: np.random.Generator,
 ) -> _Fitted:
     """Train on emulated runs, then adjust the intervals on real runs that neither model saw."""
-    unit, scores = problem.unit[problem.held], problem.basis.project(problem.runs[problem.held])
+    unit, coefficients = (
+        problem.unit[problem.held],
+        problem.basis.project(problem.runs[problem.held]),
+    )
     draws = max(_HELD_OUT_CASES // len(unit), 1)
-    held = unit.repeat(draws, axis=0), scores.repeat(draws, axis=0)
+    held = unit.repeat(draws, axis=0), coefficients.repeat(draws, axis=0)
 
     def examples(random: np.random.Generator) -> Examples:
         runs = emulated.fresh(_SETTINGS_PER_EPOCH, config.draws, random)
         cases = problem.contaminate(*runs, random)
-        return cases.scores, cases.unit
+        return cases.coefficients, cases.unit
 
     def loss(inputs: Tensor, answers: Tensor) -> Tensor:
         return pinball(network(inputs), answers)
 
     clean = emulated.fresh(4 * _SETTINGS_PER_EPOCH, 4, random)
     many = problem.contaminate(*clean, random)
-    network = ScoreNetwork(len(problem.basis), unit.shape[1], config)
+    network = GatedNetwork(len(problem.basis), unit.shape[1], config)
     error = emulated.errors.T @ emulated.errors / len(emulated.errors)
-    network.encoder.adapt(clean[1], many.scores, error, problem.score_noise)
+    network.encoder.adapt(clean[1], many.coefficients, error, problem.basis_noise)
     validation = problem.contaminate(held[0][::4], held[1][::4], random)
-    checks = validation.scores, validation.unit
+    checks = validation.coefficients, validation.unit
     epochs = run(network, Stage("network", network, loss, examples, checks, orthogonal=True))
 
     real = problem.contaminate(*held, random)
-    twins = emulated.sample(unit, draws, random)[1] + (real.scores - held[1])
+    twins = emulated.sample(unit, draws, random)[1] + (real.coefficients - held[1])
     answer = partial(quantiles_of, network)
-    quantiles = answer(real.scores)
+    quantiles = answer(real.coefficients)
     stretch = conformal.adjustment(
-        conformal.needed(answer(many.scores), many.unit),
+        conformal.needed(answer(many.coefficients), many.unit),
         conformal.needed(quantiles, real.unit),
         conformal.needed(answer(twins), real.unit),
     )

@@ -63,30 +63,32 @@ class Transfer:
         """`(times, fine cells)` from `(times, coarse cells)`; dry where there is no data."""
         return (np.nan_to_num(self._resampler(depths)) * ~self.fine.gaps).astype(np.float32)
 
-    def scores(self, depths: np.ndarray, patterns: Sequence[Patterns]) -> np.ndarray:
-        """The scores `(times, components)` of coarse depths on the fine level's patterns."""
+    def coefficients(self, depths: np.ndarray, patterns: Sequence[Patterns]) -> np.ndarray:
+        """The coefficients `(times, components)` of coarse depths on the fine level's patterns."""
         laid = (self(depths[rows]) for rows in blocks(len(depths), self.fine.support.size))
-        return np.vstack([np.hstack([each.scores(block) for each in patterns]) for block in laid])
+        return np.vstack(
+            [np.hstack([each.coefficients(block) for each in patterns]) for block in laid]
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
     """A coarse event in few numbers.
 
-    `scores (times, components)` are on the coarse patterns, `unexplained (times,)` is the size of
-    what those miss, and `volume (times,)` is the water stored.
+    `coefficients (times, components)` are on the coarse patterns, `unexplained (times,)` is the
+    size of what those miss, and `volume (times,)` is the water stored.
     """
 
-    scores: np.ndarray
+    coefficients: np.ndarray
     unexplained: np.ndarray
     volume: np.ndarray
 
     @classmethod
     def of(cls, depths: np.ndarray, patterns: Patterns, areas: np.ndarray) -> "Summary":
-        scores, squares, volume = patterns.scores(depths), [], []
+        coefficients, squares, volume = patterns.coefficients(depths), [], []
         for rows in blocks(*depths.shape):
             missed = depths[rows].astype(float)
             volume.append(missed @ areas)
-            missed[:, patterns.cells] -= patterns.maps(scores[rows])
+            missed[:, patterns.cells] -= patterns.maps(coefficients[rows])
             squares.append(missed**2 @ areas / areas[patterns.cells].mean())
-        return cls(scores, np.sqrt(np.concatenate(squares)), np.concatenate(volume))
+        return cls(coefficients, np.sqrt(np.concatenate(squares)), np.concatenate(volume))

@@ -18,7 +18,7 @@ _STAGES = (0.5, 0.75, 0.9)  # quantiles of the stored volume
 class Memory:
     """Averages over `scales (scales,)` of time, and of the volume above each of `stages`.
 
-    `gain` gives the volume the spread of the leading score, so that it counts as much.
+    `gain` gives the volume the spread of the leading coefficient, so that it counts as much.
     """
 
     scales: np.ndarray
@@ -34,13 +34,13 @@ class Memory:
         scales = scales[: max(np.count_nonzero(scales >= step), 1)]
         return cls(scales, np.quantile(volumes, _STAGES), spread / (float(volumes.std()) or 1.0))
 
-    def inputs(self, scores: np.ndarray, volume: np.ndarray, clock: np.ndarray) -> np.ndarray:
-        """`(times, inputs)` from `scores (times, components)`, `volume` and `clock (times,)`."""
+    def inputs(self, coefficients: np.ndarray, volume: np.ndarray, clock: np.ndarray) -> np.ndarray:
+        """`(times, inputs)` from `(times, components)`, `volume` and `clock (times,)`."""
         stored = self.gain * volume[:, None]
         excess = self.gain * np.maximum(volume[:, None] - self.stages, 0)
-        past = fading_averages(np.hstack([stored, scores, excess]), clock, self.scales)
+        past = fading_averages(np.hstack([stored, coefficients, excess]), clock, self.scales)
         highest = np.maximum.accumulate(np.hstack([stored, past[:, :, 0]]), axis=0)
-        return np.hstack([scores, highest, past[:, :, 1:].reshape(len(past), -1)])
+        return np.hstack([coefficients, highest, past[:, :, 1:].reshape(len(past), -1)])
 
 
 def fading_averages(values: np.ndarray, clock: np.ndarray, scales: np.ndarray) -> np.ndarray:

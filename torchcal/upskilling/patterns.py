@@ -1,6 +1,6 @@
 """The spatial patterns (empirical orthogonal functions) of a level's snapshots."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,24 +25,43 @@ class Patterns:
     threshold: float | None
     basis: Basis
 
+    @classmethod
+    def blank(
+        cls, wet: np.ndarray, areas: np.ndarray, weights: str, threshold: float | None = None
+    ) -> "Patterns":
+        """The `wet (cells,)` cells and their weights, as yet without a component."""
+        shares, zeros = areas[wet] / areas[wet].mean(), np.zeros(wet.sum())
+        factors = (shares.clip(1e-6) ** _AREA_POWERS[weights]).astype(np.float32)
+        return cls(np.flatnonzero(wet), factors, threshold, Basis.of(zeros[None]))
+
+    def found(self, stream: StreamedBasis, *, significant_only: bool = False) -> "Patterns":
+        """With the components of a `stream` that was given the `weighted` snapshots."""
+        basis = stream.basis()
+        if significant_only:
+            typical = stream.variance() / len(self.cells)
+            basis = basis.leading(significant(basis.variances, stream.count, typical))
+        single = Basis(basis.mean.astype("f4"), basis.vectors.astype("f4"), basis.variances)
+        return replace(self, basis=single)
+
     def __len__(self) -> int:
         return len(self.basis)
 
-    def weighted(self, depths: np.ndarray) -> np.ndarray:
-        """What the basis describes, `(times, wet cells)`, from depths `(times, cells)`."""
-        return _weighted(depths[:, self.cells], self.weights, self.threshold)
+    def weighted(self, depths: np.ndarray) -> Iterator[np.ndarray]:
+        """What the basis describes, in blocks `(times, wet cells)`, from `(times, cells)`."""
+        for rows in blocks(*depths.shape):
+            wet = depths[rows, self.cells]
+            yield (wet if self.threshold is None else wet > self.threshold) * self.weights
 
-    def scores(self, depths: np.ndarray) -> np.ndarray:
+    def coefficients(self, depths: np.ndarray) -> np.ndarray:
         """`(times, components)` from depths `(times, cells)`."""
-        parts = [self.basis.project(self.weighted(depths[rows])) for rows in blocks(*depths.shape)]
-        return np.concatenate(parts, dtype=float)
+        return np.concatenate(list(map(self.basis.project, self.weighted(depths))), dtype=float)
 
-    def maps(self, scores: np.ndarray) -> np.ndarray:
+    def maps(self, coefficients: np.ndarray) -> np.ndarray:
         """`(times, wet cells)` from `(times, components)`."""
-        return self.basis.reconstruct(scores.astype(np.float32)) / self.weights
+        return self.basis.reconstruct(coefficients.astype(np.float32)) / self.weights
 
     def standardised(self) -> "Patterns":
-        """The same patterns, with scores whose variances sum to one in any units."""
+        """The same patterns, with coefficients whose variances sum to one in any units."""
         basis, spread = self.basis, float(self.basis.variances.sum()) ** 0.5 or 1.0
         basis = Basis(basis.mean / spread, basis.vectors, basis.variances / spread**2)
         return replace(self, weights=self.weights / spread, basis=basis)
@@ -55,37 +74,6 @@ class Patterns:
         return cls(**{**state, "basis": Basis.from_state(state["basis"])})
 
 
-class PatternSearch:
-    """Finds the `Patterns` of the `wet (cells,)` mask in events that are seen one at a time."""
-
-    def __init__(
-        self,
-        wet: np.ndarray,
-        areas: np.ndarray,
-        weights: str,
-        components: int,
-        threshold: float | None = None,
-    ) -> None:
-        self._cells, self._threshold, self._snapshots = np.flatnonzero(wet), threshold, 0
-        shares = areas[wet] / areas[wet].mean()
-        self._weights = (shares.clip(1e-6) ** _AREA_POWERS[weights]).astype(np.float32)
-        self._stream = StreamedBasis(len(self._cells), components)
-
-    def add(self, depths: np.ndarray) -> None:
-        """Take in `(times, cells)`."""
-        self._snapshots += len(depths)
-        for rows in blocks(*depths.shape):
-            self._stream.add(_weighted(depths[rows, self._cells], self._weights, self._threshold))
-
-    def patterns(self, *, significant_only: bool = False) -> Patterns:
-        basis = self._stream.basis()
-        if significant_only:
-            typical = self._stream.variance() / len(self._cells)
-            basis = basis.leading(significant(basis.variances, self._snapshots, typical))
-        basis = Basis(basis.mean.astype("f4"), basis.vectors.astype("f4"), basis.variances)
-        return Patterns(self._cells, self._weights, self._threshold, basis)
-
-
 def significant(variances: np.ndarray, snapshots: int, cell_variance: float) -> int:
     """How many leading components pass both North's test and Kaiser's rule; at least one.
 
@@ -94,7 +82,3 @@ def significant(variances: np.ndarray, snapshots: int, cell_variance: float) -> 
     """
     distinct = -np.diff(variances, append=0) > variances * np.sqrt(2 / snapshots)
     return max(int(np.cumprod(distinct & (variances > cell_variance)).sum()), 1)
-
-
-def _weighted(depths: np.ndarray, weights: np.ndarray, threshold: float | None) -> np.ndarray:
-    return (depths if threshold is None else depths > threshold) * weights

@@ -1,20 +1,25 @@
 """Training an upskiller in three passes over the events, holding one event at a time."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchcal.core.checks import checked_seed
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
+from torchcal.core.isolation import isolated
 from torchcal.core.progress import task
 from torchcal.core.study import Study
 from torchcal.core.supports import TimeAxis
+from torchcal.emulation.basis.streaming import StreamedBasis
+from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.upskilling.config import MOST_INDUCING, UpskillConfig
 from torchcal.upskilling.events import Event, Events
 from torchcal.upskilling.inputs import Place, Summary, Transfer
 from torchcal.upskilling.memory import Memory
-from torchcal.upskilling.patterns import Patterns, PatternSearch
+from torchcal.upskilling.patterns import Patterns
 from torchcal.upskilling.sparse_gp import fit_sparse_gp
 from torchcal.upskilling.training_range import Clock, Range
 from torchcal.upskilling.upskiller import Upskiller, maps_of
@@ -30,14 +35,24 @@ _KEPT_VALUES = 2**24  # fine depths kept in memory to learn the errors from
 
 
 def train_upskiller(
-    study: Study, config: Mapping[str, Any], *, seed: int = 0, device: str = "auto"
+    study: Study,
+    config: Mapping[str, Any],
+    *,
+    seed: int | None = 0,
+    device: str = "auto",
+    trainer: TrainerOptions | None = None,
 ) -> Upskiller:
-    """Learn the study's finest level from its cheapest, with the keys of `model/lsg.yaml`."""
-    checked = UpskillConfig.check(config, "model.")
-    return fit_events(Events(study), checked, seed=seed, device=device)
+    """Learn the study's finest level from its cheapest, with the keys of `model/lsg.yaml`.
+
+    `trainer` holds options of Lightning's `Trainer`.
+    """
+    checked, seed = UpskillConfig.check(config, "model."), checked_seed(seed)
+    return fit_events(Events(study), checked, seed, device, trainer)
 
 
-def fit_events(events: Events, config: UpskillConfig, *, seed: int, device: str) -> Upskiller:
+def fit_events(
+    events: Events, config: UpskillConfig, seed: int, device: str, trainer: TrainerOptions | None
+) -> Upskiller:
     """Train on these events."""
     place, rng = resolve_device(device), np.random.default_rng(seed)
     threshold = events.in_output_units(config.wet_depth)
@@ -59,11 +74,13 @@ def fit_events(events: Events, config: UpskillConfig, *, seed: int, device: str)
     kept = rng.permutation(sum(lengths)) < share * sum(lengths)
     summaries, laid, fine_coefficients, truths = [], [], [], []
     marks = np.split(kept, np.cumsum(lengths)[:-1])
-    for event, marked in zip(_pass(events, "Scoring the snapshots"), marks, strict=True):
+    for event, marked in zip(_pass(events, "Projecting the snapshots"), marks, strict=True):
         summaries.append(Summary.of(event.coarse, coarse_patterns, events.coarse.support.areas))
         if config.inputs == "surface":
-            laid.append(transfer.scores(event.coarse, list(patterns.values())))
-        fine_coefficients.append(np.hstack([each.scores(event.fine) for each in patterns.values()]))
+            laid.append(transfer.coefficients(event.coarse, list(patterns.values())))
+        fine_coefficients.append(
+            np.hstack([each.coefficients(event.fine) for each in patterns.values()])
+        )
         truths.append(event.fine[np.ix_(marked, fine_wet)])
 
     clock, memory = Clock.of(axes), None
@@ -72,22 +89,24 @@ def fit_events(events: Events, config: UpskillConfig, *, seed: int, device: str)
         volumes = np.concatenate([each.volume for each in summaries])
         memory = Memory.of(volumes, float(coarse_patterns.basis.variances[0]) ** 0.5, clocks)
         laid = [
-            memory.inputs(s.scores, s.volume, c) for s, c in zip(summaries, clocks, strict=True)
+            memory.inputs(s.coefficients, s.volume, c)
+            for s, c in zip(summaries, clocks, strict=True)
         ]
-    inputs, scores = np.vstack(laid), np.vstack(fine_coefficients)
+    inputs, coefficients = np.vstack(laid), np.vstack(fine_coefficients)
     scaling = _scaling(inputs, alike=memory is None)
-    gp, held_out, variances = fit_sparse_gp(
-        (inputs - scaling[0]) / scaling[1],
-        scores,
-        _folds(lengths, rng),
-        shared=config.gp == "shared",
-        inducing=min(max(config.inducing, int(_INDUCING_SHARE * len(inputs))), MOST_INDUCING),
-        steps=config.steps,
-        seed=seed,
-        device=place,
-    )
+    with isolated(seed, place):
+        gp, held_out, variances = fit_sparse_gp(
+            (inputs - scaling[0]) / scaling[1],
+            coefficients,
+            _folds(lengths, rng),
+            shared=config.gp == "shared",
+            inducing=min(max(config.inducing, int(_INDUCING_SHARE * len(inputs))), MOST_INDUCING),
+            steps=config.steps,
+            seed=seed,
+            device=place,
+        )
     variance = variances.sum(axis=1)
-    best = maps_of(patterns, scores[kept]).get("depth")
+    best = maps_of(patterns, coefficients[kept]).get("depth")
     maps = maps_of(patterns, held_out[kept])
     return Upskiller(
         config,
@@ -148,20 +167,19 @@ def _patterns(
     config: UpskillConfig,
 ) -> tuple[Patterns, dict[str, Patterns]]:
     """The coarse level's patterns of depth, and the fine level's of each target."""
-    search = PatternSearch(coarse_wet, events.coarse.support.areas, "root_area", _COARSE_COMPONENTS)
-    shape = (fine_wet, events.fine.support.areas, config.weights, config.components)
-    searches = {
-        target: PatternSearch(*shape, threshold if target == "extent" else None)
-        for target in sorted(set(config.targets))
-    }
+    coarse = Patterns.blank(coarse_wet, events.coarse.support.areas, "root_area")
+    depth = Patterns.blank(fine_wet, events.fine.support.areas, config.weights)
+    blanks = {"depth": depth, "extent": replace(depth, threshold=threshold)}
+    stream = StreamedBasis(len(coarse.cells), _COARSE_COMPONENTS)
+    streams = {name: StreamedBasis(len(depth.cells), config.components) for name in config.targets}
     for event in _pass(events, "Finding the patterns"):
-        search.add(event.coarse)
-        for each in searches.values():
-            each.add(event.fine)
-    coarse = search.patterns()
+        stream.add(coarse.weighted(event.coarse))
+        for name, each in streams.items():
+            each.add(blanks[name].weighted(event.fine))
+    coarse = coarse.found(stream)
     fine: dict[str, Patterns] = {
-        target: each.patterns(significant_only=config.significant_only).standardised()
-        for target, each in searches.items()
+        name: blanks[name].found(each, significant_only=config.significant_only).standardised()
+        for name, each in sorted(streams.items())
     }
     for level, found in ((events.coarse, [coarse]), (events.fine, list(fine.values()))):
         if not any(map(len, found)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchcal.core.errors import warn
 from torchcal.core.supports import TimeAxis
+from torchcal.emulation.novelty import limit
 from torchcal.upskilling.events import elapsed
 from torchcal.upskilling.inputs import Summary
 
@@ -65,11 +66,11 @@ class Range:
 
     @classmethod
     def of(cls, summaries: list[Summary], variance: np.ndarray, highest: np.ndarray) -> "Range":
-        spread = np.sqrt(np.vstack([each.scores for each in summaries]).var(axis=0).sum())
+        spread = np.sqrt(np.vstack([each.coefficients for each in summaries]).var(axis=0).sum())
         # The patterns were fitted to the training events, so they miss more of any new one.
-        unexplained = max(2 * max(each.unexplained.max() for each in summaries), 0.2 * spread)
-        volume = max(each.volume.max() for each in summaries)
-        return cls(float(volume), float(unexplained), float(2 * variance.max()), highest)
+        unexplained = limit(np.concatenate([each.unexplained for each in summaries]), 2)
+        volume = limit(np.concatenate([each.volume for each in summaries]))
+        return cls(volume, max(unexplained, 0.2 * float(spread)), limit(variance, 2), highest)
 
     def doubt(self, summary: Summary, variance: np.ndarray) -> str | None:
         """How an event lies outside the range, or None."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from torchcal.core.checks import check_type, checked_path
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError, warn
 from torchcal.core.fields import Field
@@ -36,13 +37,13 @@ class Upskiller:
 
     config: UpskillConfig
     output: Output
-    _transfer: Transfer
+    transfer: Transfer
     _coarse_patterns: Patterns
     _patterns: dict[str, Patterns]
     _memory: Memory | None
     _scaling: np.ndarray  # the inputs' centres and spreads, (2, inputs)
     _gp: SparseGP
-    _verdict: WetProbability
+    _wet_probability: WetProbability
     _clock: Clock
     _range: Range
     _training: dict[str, int]
@@ -53,7 +54,7 @@ class Upskiller:
     @property
     def support(self) -> Support:
         """The fine cells."""
-        return self._transfer.fine.support
+        return self.transfer.fine.support
 
     def upskill(
         self, coarse: str | os.PathLike[str] | Field, *, variable: str | None = None
@@ -61,7 +62,10 @@ class Upskiller:
         """One event, from a file, a pattern with a file per snapshot, or a `Field`.
 
         `mean`, `sd` and the `probability` of flooding are `(time, y, x)` or `(time, cell)`.
+        `variable` picks the depths in a file that holds several.
         """
+        check_type(coarse, str | os.PathLike | Field, "coarse", "a path, a pattern or a Field")
+        check_type(variable, str | None, "variable", "the name of a variable in the file")
         field = coarse if isinstance(coarse, Field) else read_event(coarse, variable)
         times, support = times_of(field), self.support
         if times.size * support.size > MOST_VALUES:
@@ -70,15 +74,17 @@ class Upskiller:
                 f"most {MOST_VALUES // support.size} are upskilled at once. Give fewer snapshots."
             )
         depths = self._depths(field)
-        scores, variance, doubt = self._scores(depths, self._clock.elapsed(times, field.source))
+        coefficients, variance, doubt = self._coefficients(
+            depths, self._clock.elapsed(times, field.source)
+        )
         if doubt:
             warn(
                 f"{field.source} lies outside the training range: {doubt}. Errors may exceed the "
                 "sd, and cells that never flooded in training stay dry in the mean. Train with an "
                 "event like it."
             )
-        results = self._maps(scores, variance)
-        if doubt and self._transfer.by_surface:
+        results = self._maps(coefficients, variance)
+        if doubt and self.transfer.by_surface:
             self._mark_new_ground(results, depths)
         depth = "depth" in self._patterns
         quantity, units = (self.output.name, self.output.units) if depth else ("extent", "1")
@@ -89,15 +95,15 @@ class Upskiller:
         }
         variables = {}
         for name, (title, unit) in about.items():
-            results[name][:, self._transfer.fine.gaps] = np.nan
+            results[name][:, self.transfer.fine.gaps] = np.nan
             values = results[name].reshape(-1, *support.shape)
             attrs = {"long_name": title} | ({"units": unit} if unit else {})
             variables[name] = (("time", *support.dims), values, attrs)
-        notes = {"wet_depth": self._verdict.threshold, "outside_range": doubt or "no"}
+        notes = {"wet_depth": self._wet_probability.threshold, "outside_range": doubt or "no"}
         return xr.Dataset(variables, times.coords() | support.coords(), notes)
 
     def _depths(self, field: Field) -> np.ndarray:
-        place, given = self._transfer.coarse, field.support
+        place, given = self.transfer.coarse, field.support
         bare = isinstance(given, Grid) and given.transform is None
         if not (given.matches(place.support) or (bare and given.shape == place.support.shape)):
             raise InputError(
@@ -114,25 +120,25 @@ class Upskiller:
             field = replace(field, values=filled)
         return depths_of(field, place.gaps)
 
-    def _scores(
+    def _coefficients(
         self, depths: np.ndarray, clock: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, str | None]:
-        """Fine scores `(times, components)`, their summed variance `(times,)`, and any doubt."""
-        summary = Summary.of(depths, self._coarse_patterns, self._transfer.coarse.support.areas)
+        """The fine `(times, components)`, their summed variance `(times,)`, and any doubt."""
+        summary = Summary.of(depths, self._coarse_patterns, self.transfer.coarse.support.areas)
         if self._memory is None:
-            inputs = self._transfer.scores(depths, list(self._patterns.values()))
+            inputs = self.transfer.coefficients(depths, list(self._patterns.values()))
         else:
-            inputs = self._memory.inputs(summary.scores, summary.volume, clock)
-        scores, variances = self._gp.predict((inputs - self._scaling[0]) / self._scaling[1])
+            inputs = self._memory.inputs(summary.coefficients, summary.volume, clock)
+        coefficients, variances = self._gp.predict((inputs - self._scaling[0]) / self._scaling[1])
         variance = variances.sum(axis=1)
-        return scores, variance, self._range.doubt(summary, variance)
+        return coefficients, variance, self._range.doubt(summary, variance)
 
-    def _maps(self, scores: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray]:
-        shape = (len(scores), self.support.size)
+    def _maps(self, coefficients: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray]:
+        shape = (len(coefficients), self.support.size)
         results = {name: np.zeros(shape, np.float32) for name in ("mean", "sd", "probability")}
         for rows in blocks(*shape):
-            maps = maps_of(self._patterns, scores[rows])
-            for name, values in self._verdict(maps, variance[rows]).items():
+            maps = maps_of(self._patterns, coefficients[rows])
+            for name, values in self._wet_probability(maps, variance[rows]).items():
                 results[name][rows, self._wet_cells] = values
         return results
 
@@ -140,11 +146,11 @@ class Upskiller:
         """Nothing was learned of cells that never flooded. Where the coarse water surface covers
         them more deeply than ever before, the odds are even and that excess is the sd.
         """
-        reach = self._transfer(self._range.highest)
+        reach = self.transfer(self._range.highest)
         reach[self._wet_cells] = np.inf
         for rows in blocks(len(depths), self.support.size):
-            excess = self._transfer(depths[rows]) - reach
-            unknown = excess > self._verdict.threshold
+            excess = self.transfer(depths[rows]) - reach
+            unknown = excess > self._wet_probability.threshold
             results["probability"][rows][unknown] = 0.5
             results["sd"][rows][unknown] = excess[unknown] if "depth" in self._patterns else 0.5
 
@@ -154,7 +160,7 @@ class Upskiller:
 
     def describe(self) -> str:
         """A few lines on what was learned."""
-        coarse, fine = self._transfer.coarse, self._transfer.fine
+        coarse, fine = self.transfer.coarse, self.transfer.fine
         counts = " and ".join(f"{len(each)} of {name}" for name, each in self._patterns.items())
         return (
             f"Upskiller '{self.config.name}', from {self._training['events']} events with "
@@ -169,19 +175,19 @@ class Upskiller:
         state = {
             "settings": self.config.model_dump(),
             "output": vars(self.output),
-            "coarse": self._transfer.coarse.state(),
-            "fine": self._transfer.fine.state(),
+            "coarse": self.transfer.coarse.state(),
+            "fine": self.transfer.fine.state(),
             "coarse_patterns": self._coarse_patterns.state(),
             "patterns": [[name, each.state()] for name, each in self._patterns.items()],
             "memory": self._memory and vars(self._memory),
             "scaling": self._scaling,
             "gp": self._gp.state(),
-            "verdict": vars(self._verdict),
+            "verdict": vars(self._wet_probability),
             "clock": vars(self._clock),
             "range": vars(self._range),
             "training": self._training,
         }
-        save_model(path, KIND, VERSION, state)
+        save_model(checked_path(path, "path"), KIND, VERSION, state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "Upskiller":
@@ -203,10 +209,12 @@ class Upskiller:
                 state["training"],
             )
 
-        return load_model(path, KIND, VERSION, build)
+        return load_model(checked_path(path, "path"), KIND, VERSION, build)
 
 
-def maps_of(patterns: Mapping[str, Patterns], scores: np.ndarray) -> dict[str, np.ndarray]:
-    """Each target's maps `(times, wet cells)` from the scores of all targets side by side."""
-    parts = np.split(scores, np.cumsum([len(each) for each in patterns.values()])[:-1], axis=1)
+def maps_of(patterns: Mapping[str, Patterns], coefficients: np.ndarray) -> dict[str, np.ndarray]:
+    """Each target's maps `(times, wet cells)` from the coefficients of all targets side by side."""
+    parts = np.split(
+        coefficients, np.cumsum([len(each) for each in patterns.values()])[:-1], axis=1
+    )
     return {name: patterns[name].maps(part) for name, part in zip(patterns, parts, strict=True)}

@@ -21,7 +21,7 @@ Maps = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class WetProbability:
-    """The log odds of flooding are the targets' evidence times `slopes (targets,)`.
+    """The log odds of flooding are the targets' wetness times `slopes (targets,)`.
 
     The variance of a wet cell's depth is `floor (wet cells,)`, which the patterns cannot show,
     plus `gain (wet cells,)` times the Gaussian processes' variance.
@@ -48,8 +48,8 @@ class WetProbability:
         """
         wet = truth > threshold
         picked = rng.choice(truth.size, min(truth.size, _MOST_SAMPLES), replace=False)
-        evidence = [_evidence(name, held_out[name].flat[picked], threshold) for name in held_out]
-        slopes = _logistic(np.column_stack(evidence).astype(float), wet.flat[picked])
+        wetness = [_wetness(name, held_out[name].flat[picked], threshold) for name in held_out]
+        slopes = _logistic(np.column_stack(wetness).astype(float), wet.flat[picked])
         if best is None:
             return cls(threshold, slopes, np.zeros(0), np.zeros(0))
         depth, variance = held_out["depth"], variance.astype(np.float32)[:, None]
@@ -68,7 +68,7 @@ class WetProbability:
         of that call. Without a depth target they describe the extent: 1 for wet, 0 for dry.
         """
         odds = sum(
-            float(slope) * _evidence(name, values, self.threshold)
+            float(slope) * _wetness(name, values, self.threshold)
             for slope, (name, values) in zip(self.slopes, maps.items(), strict=True)
         )
         wet, probability = np.greater(odds, 0), expit(odds)
@@ -81,14 +81,14 @@ class WetProbability:
         return {"mean": depth * wet, "sd": np.sqrt(squares), "probability": probability}
 
 
-def _evidence(target: str, values: np.ndarray, threshold: float) -> np.ndarray:
+def _wetness(target: str, values: np.ndarray, threshold: float) -> np.ndarray:
     """Positive where this target alone calls a cell wet."""
     return values - 0.5 if target == "extent" else np.arcsinh(values / threshold - 1)
 
 
-def _logistic(evidence: np.ndarray, wet: np.ndarray) -> np.ndarray:
+def _logistic(wetness: np.ndarray, wet: np.ndarray) -> np.ndarray:
     """Positive slopes without an intercept, so that one target alone keeps its own threshold."""
-    signed = np.where(wet[:, None], evidence, -evidence)
+    signed = np.where(wet[:, None], wetness, -wetness)
 
     def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
         odds = signed @ slopes

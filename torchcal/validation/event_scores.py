@@ -4,7 +4,6 @@ Every score weighs a cell by its area. One that is undefined is NaN.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,39 +12,29 @@ from torchcal.core.scores import correctness, fit
 _PEAK_SHARE = 0.05
 
 
-@dataclass(frozen=True, eq=False)
 class Course:
-    """What is kept of an event: flooded `area (times,)`, the cells `flooded (cells,)` at any time,
-    and the `errors (cells,)`, each cell's RMSE through time, where there are depths to compare.
+    """What is kept of an event on cells with these `areas`, given a few snapshots at a time.
+
+    That is the flooded `area (times,)`, the cells `flooded (cells,)` at any time, and `errors`.
     """
 
-    area: np.ndarray
-    flooded: np.ndarray
-    errors: np.ndarray | None
-
-
-class Tally:
-    """Builds a `Course` from a few snapshots at a time."""
-
     def __init__(self, areas: np.ndarray) -> None:
+        self.area, self.flooded = np.zeros(0), np.zeros(len(areas), dtype=bool)
         self._areas = areas
-        self._area: list[np.ndarray] = []
-        self._flooded = np.zeros(len(areas), dtype=bool)
         self._squares: np.ndarray | None = None
 
     def add(self, wet: np.ndarray, errors: np.ndarray | None = None) -> None:
         """Take in which cells are wet and the errors of depth, both `(times, cells)`."""
-        self._area.append(wet @ self._areas)
-        self._flooded |= wet.any(axis=0)
+        self.area = np.append(self.area, wet @ self._areas)
+        self.flooded |= wet.any(axis=0)
         if errors is not None:
-            squares = np.square(errors).sum(axis=0, dtype=float)
+            squares = np.square(errors).sum(axis=0, dtype=float).astype(np.float32)
             self._squares = squares if self._squares is None else self._squares + squares
 
-    def course(self) -> Course:
-        area = np.concatenate(self._area)
-        if self._squares is None:
-            return Course(area, self._flooded, None)
-        return Course(area, self._flooded, np.sqrt(self._squares / len(area)).astype(np.float32))
+    @property
+    def errors(self) -> np.ndarray | None:
+        """Each cell's RMSE through time `(cells,)`, where there are depths to compare."""
+        return None if self._squares is None else np.sqrt(self._squares / len(self.area))
 
 
 def event_scores(

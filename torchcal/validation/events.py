@@ -1,7 +1,6 @@
 """Cross-validation of an upskiller, always beside the coarse run that feeds it."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcal.core.errors import InputError, TorchcalWarning, choices
+from torchcal.core.checks import checked_seed
+from torchcal.core.errors import InputError, choices, held_warnings
 from torchcal.core.fields import Field
 from torchcal.core.progress import task
 from torchcal.core.study import Study
 from torchcal.core.supports import Support, TimeAxis
+from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.upskilling.config import UpskillConfig
 from torchcal.upskilling.events import Event, Events, blocks, elapsed
-from torchcal.upskilling.inputs import Place, Transfer
 from torchcal.upskilling.training import fit_events
 from torchcal.upskilling.upskiller import Upskiller
 from torchcal.upskilling.wet_probability import Z95
-from torchcal.validation.event_scores import Course, Tally, event_scores
+from torchcal.validation.event_scores import Course, event_scores
 
 FORMAT_VERSION = 1
 SCHEMES = ("group", "loo", "kfold")
@@ -76,19 +76,8 @@ class EventValidation:
     @cached_property
     def metrics(self) -> dict[str, Any]:
         """Means over the events, the same under `coarse` for the raw run, and each of `events`."""
-        upskilled, coarse = (
-            [
-                event_scores(
-                    getattr(each, kind),
-                    each.truth,
-                    elapsed(each.times),
-                    self.support.areas,
-                    self.wet,
-                )
-                for each in self.events
-            ]
-            for kind in ("upskilled", "coarse")
-        )
+        upskilled = [self._scores(each.upskilled, each) for each in self.events]
+        coarse = [self._scores(each.coarse, each) for each in self.events]
         events = [
             {"event": each.name, "fold": each.fold, "outside_range": each.doubt}
             | _plain(ours | _band_scores(each.band))
@@ -102,6 +91,9 @@ class EventValidation:
             | _plain(dict(pd.DataFrame(upskilled).mean()) | band)
             | {"coarse": _plain(dict(pd.DataFrame(coarse).mean())), "events": events}
         )
+
+    def _scores(self, course: Course, event: HeldOut) -> dict[str, float]:
+        return event_scores(course, event.truth, elapsed(event.times), self.support.areas, self.wet)
 
     def table(self) -> tuple[list[str], list[list[object]]]:
         """The scores, upskilled beside coarse."""
@@ -120,37 +112,36 @@ def validate_events(
     scheme: str = "group",
     folds: int = 5,
     group: str = "group",
-    seed: int = 0,
+    seed: int | None = 0,
     device: str = "auto",
+    trainer: TrainerOptions | None = None,
 ) -> EventValidation:
     """Train without some events and upskill those, until each has been left out once.
 
     `group` leaves out the events that share a value in that column of the design, `loo` one event
-    at a time, and `kfold` one of `folds` random parts.
+    at a time, and `kfold` one of `folds` random parts. `trainer` holds options of Lightning's
+    `Trainer`, for every fit.
     """
     checked, events = UpskillConfig.check(config, "model."), Events(study)
+    seed = checked_seed(seed)
     labels = _fold_labels(events, scheme, folds, group, seed)
-    threshold = events.in_output_units(checked.wet_depth)
     results: dict[int, HeldOut] = {}
     with task("Validating", len(set(labels))) as advance:
         for label in dict.fromkeys(labels):
             out = np.flatnonzero(labels == label).tolist()
             others = events.take(np.flatnonzero(labels != label))
-            upskiller = fit_events(others, checked, seed=seed, device=device)
-            places = (Place.of(level, events.gaps(level)) for level in (events.coarse, events.fine))
-            transfer = Transfer(*places)
+            upskiller = fit_events(others, checked, seed, device, trainer)
             for row, event in zip(out, events.take(out), strict=True):
-                scored = _compare(event, upskiller, transfer, threshold)
-                results[row] = HeldOut(events.names[row], str(label), event.times, *scored)
+                results[row] = _held_out(events.names[row], str(label), event, upskiller)
             advance(1)
     return EventValidation(
         [results[row] for row in range(len(events))],
         events.fine.support,
-        transfer.fine.gaps,
+        upskiller.transfer.fine.gaps,
         checked.name,
         scheme,
         study.output.units,
-        transfer.by_surface,
+        upskiller.transfer.by_surface,
     )
 
 
@@ -160,7 +151,7 @@ def _fold_labels(events: Events, scheme: str, folds: int, group: str, seed: int)
     if scheme == "loo":
         labels = np.array(events.names)
     elif scheme == "kfold":
-        if type(folds) is not int or folds < 2:
+        if not isinstance(folds, int | np.integer) or folds < 2:
             raise InputError(f"folds={folds} is not valid. Give a whole number from 2 up.")
         order = np.random.default_rng(seed).permutation(len(events))
         labels = (order % folds + 1).astype(str)
@@ -185,18 +176,17 @@ def _fold_labels(events: Events, scheme: str, folds: int, group: str, seed: int)
     return labels
 
 
-def _compare(
-    event: Event, upskiller: Upskiller, transfer: Transfer, threshold: float
-) -> tuple[Course, Course, Course, np.ndarray, str | None]:
-    with warnings.catch_warnings(action="ignore", category=TorchcalWarning):
+def _held_out(name: str, fold: str, event: Event, upskiller: Upskiller) -> HeldOut:
+    transfer = upskiller.transfer
+    with held_warnings():
         result = upskiller.upskill(Field(event.coarse, transfer.coarse.support, event.times))
     areas, depth = transfer.fine.support.areas, "depth" in upskiller.config.targets
-    truth, upskilled, coarse = (Tally(areas) for _ in range(3))
-    band = np.zeros(3)
+    truth, upskilled, coarse = (Course(areas) for _ in range(3))
+    band, threshold = np.zeros(3), result.attrs["wet_depth"]
     for rows in blocks(*event.fine.shape):
         fine, raw = event.fine[rows], transfer(event.coarse[rows])
         mean, sd = (
-            np.nan_to_num(result[name].values[rows].reshape(fine.shape)) for name in ("mean", "sd")
+            np.nan_to_num(result[key].values[rows].reshape(fine.shape)) for key in ("mean", "sd")
         )
         wet = fine > threshold
         truth.add(wet)
@@ -205,14 +195,8 @@ def _compare(
         if depth:
             parts = (wet, wet & (abs(mean - fine) <= Z95 * sd), wet * 2 * Z95 * sd)
             band += [part.sum(axis=0, dtype=float) @ areas for part in parts]
-    doubt = result.attrs["outside_range"]
-    return (
-        truth.course(),
-        upskilled.course(),
-        coarse.course(),
-        band,
-        None if doubt == "no" else doubt,
-    )
+    doubt = None if result.attrs["outside_range"] == "no" else result.attrs["outside_range"]
+    return HeldOut(name, fold, event.times, truth, upskilled, coarse, band, doubt)
 
 
 def _band_scores(band: np.ndarray) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""From runs to scores: resampling, the output transform and principal components."""
+"""From runs to coefficients: resampling, the output transform and principal components."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from torchcal.core import progress
 from torchcal.core.errors import InputError, warn
 from torchcal.core.resampling import Method, Resampler
 from torchcal.core.study import Level, Study
-from torchcal.emulation.basis.components import Basis, spectrum
+from torchcal.emulation.basis.components import Basis, Decomposition
 from torchcal.emulation.config import ModelConfig
 
 MOST_AUTO_COMPONENTS = 32
@@ -23,9 +23,9 @@ _FOLDS = 50
 class Reduction:
     """A study's runs in a basis over the cells that vary.
 
-    `background (cells,)` holds the other cells' values. `scores` has a `(runs, components)` matrix
-    per level. `truncation (fine runs, varying cells)` is what a basis made without a run leaves
-    out of that run.
+    `background (cells,)` holds the other cells' values. `scores` has the coefficients `(runs,
+    components)` of each level. `truncation (fine runs, varying cells)` is what a basis made
+    without a run leaves out of that run.
     """
 
     background: np.ndarray
@@ -70,25 +70,21 @@ def reduce_study(study: Study, config: ModelConfig) -> Reduction:
     else:
         varying, members = np.flatnonzero(varies), slice(-len(fine), None)
 
-    def centred() -> Iterator[np.ndarray]:
-        return (block - block[members].mean(axis=0) for block in blocks(varying))
-
-    products = sum(block @ block[members].T for block in centred())
-    assert isinstance(products, np.ndarray)
-    gram = products[members]
-    weights, squares = spectrum(gram)
-    count = _count(config, gram, squares, len(fine))
-    combination = weights[:, :count] / np.sqrt(squares[:count])
-    leftovers = _leftovers(gram, len(fine), count)
+    found = Decomposition(each[members] - each[members].mean(axis=0) for each in blocks(varying))
+    count = _count(config, found, len(fine))
+    leftovers = _unseen(found.coefficients, len(fine), count) @ found.weights
     mean, vectors, truncation = [], [], []
+    coefficients = np.zeros((sum(map(len, study.levels)), count))
     for block in blocks(varying):
         mean.append(block[members].mean(axis=0))
-        runs = block[members] - mean[-1]
-        vectors.append(combination.T @ runs)
-        truncation.append((leftovers @ runs).astype(np.float32))
-    basis = Basis(np.concatenate(mean), np.hstack(vectors), squares[:count] / (len(gram) - 1))
-    scores = np.split(products @ combination, np.cumsum([len(runs) for runs in coarse]))
-    return Reduction(background, varying, basis, scores, np.hstack(truncation))
+        block -= mean[-1]
+        vectors.append(found.weights[:count] @ block[members])
+        truncation.append((leftovers @ block[members]).astype(np.float32))
+        coefficients += block @ vectors[-1].T
+    variances = found.squares[:count] / (len(found.coefficients) - 1)
+    basis = Basis(np.concatenate(mean), np.hstack(vectors), variances)
+    by_level = np.split(coefficients, np.cumsum([len(runs) for runs in coarse]))
+    return Reduction(background, varying, basis, by_level, np.hstack(truncation))
 
 
 def _read(study: Study, level: Level, advance: progress.Advance) -> np.ndarray:
@@ -129,27 +125,22 @@ def _resampler(study: Study, level: Level, config: ModelConfig) -> Resampler:
     return resampler
 
 
-def _count(config: ModelConfig, gram: np.ndarray, squares: np.ndarray, fine: int) -> int:
+def _count(config: ModelConfig, found: Decomposition, fine: int) -> int:
     """For `auto`, stop once the dropped variance is small beside what no basis could catch."""
+    squares, runs = found.squares, len(found.coefficients)
     if config.components != "auto":
         return min(config.components, len(squares))
-    leftovers = _leftovers(gram, fine, len(gram))
-    unseen = np.median(np.einsum("ij,ij->i", leftovers @ gram, leftovers))
-    dropped = (squares.sum() - squares.cumsum()) / len(gram)
-    enough = int(np.argmax(dropped <= max(0.25 * unseen, 1e-12 * squares[0] / len(gram)))) + 1
+    unseen = np.median(np.square(_unseen(found.coefficients, fine, runs)).sum(axis=1))
+    dropped = (squares.sum() - squares.cumsum()) / runs
+    enough = int(np.argmax(dropped <= max(0.25 * unseen, 1e-12 * squares[0] / runs))) + 1
     return min(enough, MOST_AUTO_COMPONENTS)
 
 
-def _leftovers(gram: np.ndarray, fine: int, count: int) -> np.ndarray:
-    """Weights `(fine, runs)` of the runs that give each fine run's cross-validated truncation."""
-    runs = len(gram)
-    leftovers = np.zeros((fine, runs))
-    folds = min(fine, _FOLDS if runs <= 250 else 5)
+def _unseen(runs: np.ndarray, fine: int, count: int) -> np.ndarray:
+    """What `count` components of the other runs leave out of each of the last `fine` runs."""
+    left = np.empty((fine, runs.shape[1]))
+    folds = min(fine, _FOLDS if len(runs) <= 250 else 5)
     for fold in range(folds):
-        rows = np.arange(fold, fine, folds)
-        held = np.isin(np.arange(runs), runs - fine + rows)
-        centred = np.eye(runs) - ~held / (~held).sum()
-        weights, squares = spectrum(centred[~held] @ gram @ centred[~held].T)
-        vectors = (weights[:, :count] / np.sqrt(squares[:count])).T @ centred[~held]
-        leftovers[rows] = centred[held] - centred[held] @ gram @ vectors.T @ vectors
-    return leftovers
+        held = np.arange(fold, fine, folds) - fine
+        left[held] = Basis.of(np.delete(runs, held, axis=0)).leading(count).residual(runs[held])
+    return left
