@@ -107,10 +107,10 @@ def measure(method, size, series, options):
         model, training = timed(make)
         chosen = series[::COPIES][: options.forward_cases]
         return {method: result(timed(peers.forward, model, chosen, seed), training)}
-    settings = (
+    config = (
         {"name": "inverse"} if method == "default" else {"name": "dnnq", "epochs": options.epochs}
     )
-    model, training = timed(torchcal.train, study, model=settings | {"noise": noise}, seed=seed)
+    model, training = timed(torchcal.train, study, model=config | {"noise": noise}, seed=seed)
     epochs = model.validation.epochs
     own = result(timed(peers.inverted, model, series), training, epochs)
     if method == "default":

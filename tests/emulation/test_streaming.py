@@ -44,3 +44,13 @@ def test_full_rank_rows_lose_almost_nothing_more_than_the_dense_basis(monkeypatc
 
 def test_constant_rows_have_no_components():
     assert len(streamed(np.ones((9, 4)), 3, 2).basis()) == 0
+
+
+def test_the_components_of_a_known_covariance_are_those_of_its_rows():
+    random = np.random.default_rng(0)
+    span = np.linalg.qr(random.normal(size=(9, 3)))[0].T
+    coefficients = random.normal(size=(50, 3)) @ random.normal(size=(3, 3))
+    expected = Basis.of(coefficients @ span)
+    found = Basis.within(expected.mean, span, np.cov(coefficients.T))
+    np.testing.assert_allclose(found.variances, expected.variances)
+    np.testing.assert_allclose(abs(found.vectors @ expected.vectors.T), np.eye(3), atol=1e-9)

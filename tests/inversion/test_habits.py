@@ -47,6 +47,14 @@ def test_the_callers_state_neither_matters_nor_changes(name):
         assert answer(twin).equals(expected)
 
 
+def test_the_default_dtype_neither_matters_nor_changes(request):
+    expected = answer(trained("dnnq"))
+    request.addfinalizer(lambda: torch.set_default_dtype(torch.float32))
+    torch.set_default_dtype(torch.float64)
+    assert answer(trained("dnnq")).equals(expected)
+    assert torch.get_default_dtype() == torch.float64
+
+
 @pytest.mark.parametrize("name", ["lsg", "dnnq"])
 def test_arguments_are_checked_at_the_door(name):
     model = torchcal.load(FIXTURES / f"{name}-1")
@@ -54,7 +62,5 @@ def test_arguments_are_checked_at_the_door(name):
     for wrong in (None, 3.5, object(), {}, [None]):
         with pytest.raises(torchcal.InputError):
             use(wrong)
-    with pytest.raises(torchcal.InputError, match="path cannot be of type NoneType"):
-        model.save(None)
     with pytest.raises(torchcal.InputError, match="seed=-1"):
         trained(name, seed=-1)

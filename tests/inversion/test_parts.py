@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -11,9 +13,11 @@ from torchcal.formats.presets import preset
 from torchcal.inversion import conformal
 from torchcal.inversion.alignment import View
 from torchcal.inversion.config import InverseConfig
+from torchcal.inversion.emulated import EmulatedRuns, emulator_for
 from torchcal.inversion.lstm import LstmNetwork
 from torchcal.inversion.network import pinball
 from torchcal.inversion.optimiser import orthogonalised
+from torchcal.inversion.problem import Problem
 
 
 def textbook_encoding(network, series):
@@ -108,3 +112,17 @@ def test_a_gap_gets_its_gaussian_conditional_mean():
     filled = basis.mean + covariance[:, seen] @ weights
     view = View(basis, sparse.eye_array(30, format="csr")[np.flatnonzero(seen)], 0.2)
     np.testing.assert_allclose(view.coefficients(values[None, seen])[0][0], basis.project(filled))
+
+
+def test_emulated_runs_err_as_their_neighbours_do(linear):
+    problem = Problem.of(linear.study, InverseConfig.check(preset("model", linear.settings)), 0)
+    emulator, random = emulator_for(problem, 0, "cpu", None, None), np.random.default_rng(0)
+    runs = EmulatedRuns.of(problem, emulator)
+    runs = replace(runs, errors=random.normal(size=(len(runs.errors), len(runs.turn))) @ runs.turn)
+    unit = np.array([[0.1, 0.8]])
+    (weights,) = emulator.neighbours(emulator.space.from_unit(unit))
+    distances = np.linalg.norm(emulator.space.to_unit(emulator.fine_settings) - unit, axis=1)
+    assert weights[distances.argmin()] > 10 * weights[distances.argmax()]
+    expected = np.average(np.square(runs.errors).sum(axis=1), weights=weights)
+    drawn = runs.sample(unit, 20_000, random)[1]
+    assert drawn.var(axis=0).sum() == pytest.approx(expected, rel=0.03)

@@ -167,7 +167,8 @@ def test_checkpoints_of_version_1_resume(tmp_path):
 def test_the_users_logger_and_callbacks_join_in(tmp_path):
     seen, logger = Epochs(), CSVLogger(tmp_path)
     stop = EarlyStopping("val_loss", patience=1, min_delta=9.0)
-    model = fitted("dnnq", seen, stop, ModelCheckpoint(tmp_path / "own"), logger=logger)
+    own = ModelCheckpoint(tmp_path / "own")
+    model = fitted("dnnq", seen, stop, own, logger=logger, checkpoints=tmp_path)
     logged = pd.read_csv(Path(logger.log_dir) / "metrics.csv")
     assert list(logged.val_loss.dropna()) == pytest.approx(seen.losses)
     assert logged.train_loss.count() == len(seen.losses)

@@ -58,12 +58,15 @@ class EmulatedRuns:
         local = (weights @ np.square(self.errors @ self.turn.T))[:, None]
         white = random.standard_normal((len(unit), draws, len(self.turn)), np.float32)
         drawn = mean + np.sqrt(np.maximum(variance, local) / 2) * white
-        coefficients = self.origin + drawn.reshape(-1, len(self.turn)) @ self.turn
+        coefficients = drawn.reshape(-1, len(self.turn)) @ self.turn
+        coefficients += self.origin
 
         chosen = np.array([random.choice(len(row), draws, p=row) for row in weights])
         squares = np.square(self.errors).sum(axis=1)[chosen].clip(1e-100)
         amounts = random.normal(0, np.sqrt((variance.sum(axis=2) / squares).clip(1) / 2))
-        coefficients += amounts.reshape(-1, 1) * self.errors[chosen.ravel()]
+        errors = self.errors[chosen.ravel()]
+        errors *= amounts.reshape(-1, 1)
+        coefficients += errors
         return unit.repeat(draws, axis=0), coefficients
 
     def fresh(

@@ -13,7 +13,7 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
+from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -63,20 +63,22 @@ def fit(
     folder: Path | None,
     given: TrainerOptions | None,
 ) -> int:
-    """Train, or resume from the checkpoint in `folder`, and return the number of epochs."""
+    """Train, or resume from the checkpoint in `folder`, and return the number of epochs.
+
+    `given` are the user's options for the `Trainer`.
+    """
     path = folder and folder / f"{stage.name}.safetensors"
     best = _BestEpoch("val_loss", patience=stage.patience or sys.maxsize, check_finite=False)
-    own = [best, EveryEpoch(path)] if path else [best]
-    callbacks = [*own, *((given or {}).get("callbacks") or ())]
     options = {
         "precision": "32-true",
         "max_epochs": config.epochs,
         "gradient_clip_val": 1.0,
         "num_sanity_val_steps": 0,
         "reload_dataloaders_every_n_epochs": 1,
-        "callbacks": own,
-        "enable_checkpointing": any(isinstance(each, Checkpoint) for each in callbacks),
+        "callbacks": [best],
     }
+    if path:
+        options |= {"callbacks": [best, EveryEpoch(path)], "enable_checkpointing": True}
     with (
         progress.task(f"Training the {stage.name}", config.epochs) as advance,
         trainer(device, given, **options) as fitter,

@@ -12,7 +12,6 @@ import torch
 from scipy import sparse
 from torch import nn
 
-from torchcal.core.checks import checked_path
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.isolation import isolated
@@ -219,15 +218,14 @@ class InverseModel:
             "reference": dict(zip(_CASE_KEYS, self.reference, strict=True)),
             "validation": asdict(self.validation),
         }
-        state |= {key: getattr(self, key) for key in _PLAIN}
-        save_model(checked_path(path, "path"), KIND, VERSION, state)
+        save_model(path, KIND, VERSION, state | {key: getattr(self, key) for key in _PLAIN})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "InverseModel":
         """Read the model onto `device` from the folder that `save` wrote."""
-        folder, where = checked_path(path, "path"), resolve_device(device)
+        where = resolve_device(device)
         with isolated(0, where):  # a new network draws its first weights
-            return load_model(folder, KIND, VERSION, lambda state: _restore(state, where))
+            return load_model(path, KIND, VERSION, lambda state: _restore(state, where))
 
 
 _PLAIN = ("terrain", "cells", "stretch", "rest_limit")

@@ -95,7 +95,8 @@ class Problem:
 
     def rest_limit(self) -> float:
         """The largest root mean square that a run with noise is expected to leave off the basis."""
-        left = np.square(self.basis.residual(self.runs[self.held])).mean(axis=1).max()
+        runs = self.runs[self.held]
+        left = np.square(runs - self.basis.reconstruct(self.basis.project(runs))).mean(axis=1).max()
         smooth = self.noise.sill_sd[1] * self._escaping().max()
         return float(np.sqrt(left + smooth**2 + self.noise.nugget_sd[1] ** 2))
 

@@ -1,12 +1,14 @@
 """From a study to an inverse model."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchcal.core.checks import checked_path, checked_seed
@@ -63,7 +65,9 @@ def train_inverse(
         folder = folder_for(checked_path(checkpoints, "checkpoints"), study, model, seed)
     run = partial(fit, config=model, seed=seed, device=where, folder=folder, given=trainer)
     random = np.random.default_rng([seed, 2])
-    with isolated(seed, where):
+    with isolated(seed, where), ExitStack() as undo:
+        undo.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
         if model.lstm:
             fitted = _published(problem, model, run, random)
         else:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from torchcal.core.checks import check_type, checked_path
+from torchcal.core.checks import check_type
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError, warn
 from torchcal.core.fields import Field
@@ -187,7 +187,7 @@ class Upskiller:
             "range": vars(self._range),
             "training": self._training,
         }
-        save_model(checked_path(path, "path"), KIND, VERSION, state)
+        save_model(path, KIND, VERSION, state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "Upskiller":
@@ -209,7 +209,7 @@ class Upskiller:
                 state["training"],
             )
 
-        return load_model(checked_path(path, "path"), KIND, VERSION, build)
+        return load_model(path, KIND, VERSION, build)
 
 
 def maps_of(patterns: Mapping[str, Patterns], coefficients: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """Principal components: the one decomposition, and the basis that it gives."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,7 +27,7 @@ class Basis:
         """Every component of `(runs, cells)`, largest first."""
         mean = matrix.mean(axis=0)
         centred = matrix - mean
-        found = Decomposition([centred])
+        found = Decomposition(centred @ centred.T)
         return cls(mean, found.weights @ centred, found.squares / max(len(matrix) - 1, 1))
 
     @classmethod
@@ -50,10 +50,6 @@ class Basis:
         """Values `(..., cells)` of `(..., components)`."""
         return self.mean + coefficients @ self.vectors
 
-    def residual(self, values: np.ndarray) -> np.ndarray:
-        """What the basis leaves out of `(..., cells)`."""
-        return values - self.reconstruct(self.project(values))
-
     def state(self) -> dict[str, Any]:
         return {"mean": self.mean, "vectors": self.vectors, "variances": self.variances}
 
@@ -63,17 +59,16 @@ class Basis:
 
 
 class Decomposition:
-    """The principal components of centred rows, given as `blocks (rows, some cells)`.
+    """The principal components of centred rows, from their inner products `gram (rows, rows)`.
 
-    `weights (components, rows) @ block` are the vectors in a block's cells. `coefficients (rows,
-    components)` are the rows' own, and `squares (components,)` their sums of squares, largest
-    first. Components lost in rounding are dropped, and signs repeat across machines.
+    `weights (components, rows) @ rows` are the vectors, and `squares (components,)` the sums of
+    squares along them, largest first. So the rows may come a block of cells at a time. Components
+    lost in rounding are dropped, and signs are fixed so that results repeat across machines.
     """
 
-    def __init__(self, blocks: Iterable[np.ndarray]) -> None:
-        squares, axes = np.linalg.eigh(sum(block @ block.T for block in blocks))
+    def __init__(self, gram: np.ndarray) -> None:
+        squares, axes = np.linalg.eigh(gram)
         kept = np.flatnonzero(squares > _ROUNDING * max(squares[-1], 0))[::-1]
-        self.squares, axes = squares[kept], axes[:, kept]
-        axes = axes * np.sign(axes[abs(axes).argmax(axis=0), np.arange(len(kept))])
-        self.weights = (axes / np.sqrt(self.squares)).T
-        self.coefficients = axes * np.sqrt(self.squares)
+        self.gram, self.squares, axes = gram, squares[kept], axes[:, kept]
+        largest = axes[abs(axes).argmax(axis=0), np.arange(len(kept))]
+        self.weights = (axes * np.sign(largest) / np.sqrt(self.squares)).T

@@ -70,20 +70,21 @@ def reduce_study(study: Study, config: ModelConfig) -> Reduction:
     else:
         varying, members = np.flatnonzero(varies), slice(-len(fine), None)
 
-    found = Decomposition(each[members] - each[members].mean(axis=0) for each in blocks(varying))
+    centred = (block - block[members].mean(axis=0) for block in blocks(varying))
+    products = sum(block @ block[members].T for block in centred)
+    assert isinstance(products, np.ndarray)
+    found = Decomposition(products[members])
     count = _count(config, found, len(fine))
-    leftovers = _unseen(found.coefficients, len(fine), count) @ found.weights
+    leftovers = _leftovers(found.gram, len(fine), count)
     mean, vectors, truncation = [], [], []
-    coefficients = np.zeros((sum(map(len, study.levels)), count))
     for block in blocks(varying):
         mean.append(block[members].mean(axis=0))
-        block -= mean[-1]
-        vectors.append(found.weights[:count] @ block[members])
-        truncation.append((leftovers @ block[members]).astype(np.float32))
-        coefficients += block @ vectors[-1].T
-    variances = found.squares[:count] / (len(found.coefficients) - 1)
+        runs = block[members] - mean[-1]
+        vectors.append(found.weights[:count] @ runs)
+        truncation.append((leftovers @ runs).astype(np.float32))
+    variances = found.squares[:count] / (len(found.gram) - 1)
     basis = Basis(np.concatenate(mean), np.hstack(vectors), variances)
-    by_level = np.split(coefficients, np.cumsum([len(runs) for runs in coarse]))
+    by_level = np.split(products @ found.weights[:count].T, np.cumsum(list(map(len, coarse))))
     return Reduction(background, varying, basis, by_level, np.hstack(truncation))
 
 
@@ -127,20 +128,26 @@ def _resampler(study: Study, level: Level, config: ModelConfig) -> Resampler:
 
 def _count(config: ModelConfig, found: Decomposition, fine: int) -> int:
     """For `auto`, stop once the dropped variance is small beside what no basis could catch."""
-    squares, runs = found.squares, len(found.coefficients)
+    gram, squares = found.gram, found.squares
     if config.components != "auto":
         return min(config.components, len(squares))
-    unseen = np.median(np.square(_unseen(found.coefficients, fine, runs)).sum(axis=1))
-    dropped = (squares.sum() - squares.cumsum()) / runs
-    enough = int(np.argmax(dropped <= max(0.25 * unseen, 1e-12 * squares[0] / runs))) + 1
+    leftovers = _leftovers(gram, fine, len(gram))
+    unseen = np.median(np.einsum("ij,ij->i", leftovers @ gram, leftovers))
+    dropped = (squares.sum() - squares.cumsum()) / len(gram)
+    enough = int(np.argmax(dropped <= max(0.25 * unseen, 1e-12 * squares[0] / len(gram)))) + 1
     return min(enough, MOST_AUTO_COMPONENTS)
 
 
-def _unseen(runs: np.ndarray, fine: int, count: int) -> np.ndarray:
-    """What `count` components of the other runs leave out of each of the last `fine` runs."""
-    left = np.empty((fine, runs.shape[1]))
-    folds = min(fine, _FOLDS if len(runs) <= 250 else 5)
+def _leftovers(gram: np.ndarray, fine: int, count: int) -> np.ndarray:
+    """Weights `(fine, runs)` of the runs that give each fine run's cross-validated truncation."""
+    runs = len(gram)
+    leftovers = np.zeros((fine, runs))
+    folds = min(fine, _FOLDS if runs <= 250 else 5)
     for fold in range(folds):
-        held = np.arange(fold, fine, folds) - fine
-        left[held] = Basis.of(np.delete(runs, held, axis=0)).leading(count).residual(runs[held])
-    return left
+        rows = np.arange(fold, fine, folds)
+        held = np.isin(np.arange(runs), runs - fine + rows)
+        centred = np.eye(runs) - ~held / (~held).sum()
+        others = Decomposition(centred[~held] @ gram @ centred[~held].T)
+        vectors = others.weights[:count] @ centred[~held]
+        leftovers[rows] = centred[held] - centred[held] @ gram @ vectors.T @ vectors
+    return leftovers

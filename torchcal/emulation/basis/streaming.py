@@ -57,7 +57,7 @@ class StreamedBasis:
         # One more row carries the scatter between the old mean and the new rows' mean.
         self._rows[end] = np.sqrt(self.count * self._waiting / total) * (centre - self._mean)
         stack = self._rows[: end + 1]
-        found = Decomposition([stack])
+        found = Decomposition(stack @ stack.T)
         self._squares, dropped = np.split(found.squares, [self._rank])
         self._dropped += dropped.sum()
         self._sketched = len(self._squares)
