@@ -1,7 +1,7 @@
 defaults:
   - common
   - sampler: smc
-  - discrepancy: none
+  - discrepancy: auto
   - _self_
 
 emulator: ???  # the folder that 'torchcal train' wrote

@@ -8,6 +8,7 @@ emulator: null  # of the calibrated event, or of another with the same parameter
 draws: 1000  # posterior draws behind the emulator's maps
 thinned: 100  # rows of draws.csv, and runs of the simulator
 exceed: [0.1, 0.5, 1.0]  # map the probability of exceeding each of these, in the output's units
+model_error: true  # add what the calibration learned of the model's own error: the real flood
 fixed: null  # values that are not taken from the posterior, such as fixed={inflow:12000}
 simulate: false  # run the simulator of study= at the thinned draws, in place of an emulator
 study: null  # with simulate: the study whose last level declares the simulator

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 from scipy import linalg, stats
+from torchcal.calibration.likelihoods.discrepancy import Bumps
+from torchcal.calibration.likelihoods.gaussian import Gaussian, Products
 
 import torchcal
 from tests import toys
 from torchcal import Field, Marks, Measured, TimeAxis
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.likelihoods.discrepancy import Bumps
-from torchcal.calibration.likelihoods.gaussian import Gaussian, Products
 from torchcal.calibration.likelihoods.readings import Readings, Rows
 from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
 from torchcal.calibration.surrogate import DirectModel

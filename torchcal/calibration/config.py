@@ -9,7 +9,7 @@ from torchcal.core.config import Config
 
 
 class DiscrepancyConfig(Config):
-    name: Literal["none", "smooth"]
+    name: Literal["auto", "none", "smooth"]
     sd: PositiveFloat | None = None
     length: PositiveFloat | None = None
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from torchcal.calibration.likelihoods.readings import Comparison
+from torchcal.calibration.likelihoods.rows import Comparison
 from torchcal.core.errors import listing
 from torchcal.core.parameters import ParameterSpace
 
@@ -13,6 +13,8 @@ from torchcal.core.parameters import ParameterSpace
 _WELL, _HARDLY = 0.25, 0.7
 # A combination is worth naming if it is known this many times better than its parts would say.
 _RIDGE = 3
+# A range is blamed if the fit would lie this many sds beyond it.
+_BEYOND = 3
 _WORST_R_HAT, _LEAST_ESS = 1.05, 400
 _WORST_MISFIT, _WORST_NOVELTY = 2.0, 1.5
 
@@ -92,8 +94,19 @@ def sampling_warnings(summary: Mapping[str, Mapping[str, float]]) -> list[str]:
     return warnings
 
 
-def bound_warnings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) -> list[str]:
-    """For each bound near which the draws are many, and still growing denser towards it."""
+def bound_warnings(
+    space: ParameterSpace,
+    draws: np.ndarray,
+    prior: np.ndarray,
+    unbounded: tuple[np.ndarray, np.ndarray],
+) -> list[str]:
+    """For each bound near which the draws crowd, while the fit would lie well beyond it.
+
+    `unbounded` has that fit's place in the unit cube and its sd, first for the parameters that
+    are no shares.
+    """
+    free = [name for name in space.names if name not in space.mixture]
+    places = dict(zip(free, zip(*unbounded, strict=True), strict=False))
     warnings = []
     for parameter, unit, before in zip(
         space, space.to_unit(draws).T, space.to_unit(prior).T, strict=True
@@ -101,7 +114,9 @@ def bound_warnings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) 
         for side, bound, flip in (("lower", parameter.low, 0), ("upper", parameter.high, 1)):
             gap, prior_gap = abs(unit - flip), abs(before - flip)
             crowded = np.mean(gap < 0.05) > max(0.25, 3 * np.mean(prior_gap < 0.05))
-            if crowded and gap.mean() < 2 * gap.std() + 1e-6:
+            place, sd = places.get(parameter.name, (flip, -1))
+            beyond = (place - 1 if flip else -place) > _BEYOND * sd
+            if crowded and beyond and gap.mean() < 2 * gap.std() + 1e-6:
                 warnings.append(
                     f"The posterior of {parameter.name} piles up at its {side} bound, {bound:g}. "
                     "The best value may lie beyond it: widen the range and add runs there."
@@ -112,6 +127,12 @@ def bound_warnings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) 
 def fit_warnings(comparisons: Sequence[Comparison], *, discrepancy: bool) -> list[str]:
     warnings = []
     for each in comparisons:
+        if each.suspects:
+            warnings.append(
+                f"{each.source}: {len(each.suspects)} of {len(each.observed)} readings lie far from "
+                f"the fit and from the others, and are left out: {listing(each.suspects)}. Check "
+                "them; if they are right, the model is badly wrong there."
+            )
         if each.novelty > _WORST_NOVELTY:
             warnings.append(
                 f"No run resembles {each.source}: the nearest is {each.novelty:.1f} times farther "
@@ -121,7 +142,7 @@ def fit_warnings(comparisons: Sequence[Comparison], *, discrepancy: bool) -> lis
         if each.misfit > _WORST_MISFIT and len(each.observed) > 2 and not discrepancy:
             warnings.append(
                 f"The misfit to {each.source} is {each.misfit:.1f} times what noise and emulator "
-                "error explain, so the intervals are too narrow. Allow for model error with "
-                "discrepancy=smooth."
+                "error explain, so the intervals cannot be trusted. Allow for model error with "
+                "discrepancy=auto, or discrepancy=smooth for the published likelihood."
             )
     return warnings

@@ -1,7 +1,6 @@
 """From an emulator and observations to a posterior."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,10 @@ from torchcal.calibration.config import (
     DiscrepancyConfig,
     sampler_config,
 )
-from torchcal.calibration.likelihoods.best_fit import BestFit
-from torchcal.calibration.model import CalibrationModel
+from torchcal.calibration.errors.checks import cross_validate
+from torchcal.calibration.errors.kriging import learn_error
+from torchcal.calibration.likelihoods.rows import Part
+from torchcal.calibration.model import STRATA, CalibrationModel
 from torchcal.calibration.posterior import Fit, Posterior, summarise
 from torchcal.calibration.samplers.chains import sample_independence, sample_metropolis, sample_nuts
 from torchcal.calibration.samplers.density import Density
@@ -36,7 +37,6 @@ SAMPLERS: dict[str, Callable[[Density, Any], Tensor]] = {
     "independence": sample_independence,
 }
 _PRIOR_DRAWS = 4000
-_FIT_DRAWS = 200
 
 
 def infer(
@@ -54,68 +54,77 @@ def infer(
         model = CalibrationModel(emulator, observations, smooth, likelihood, seed)
     before = draw_settings(emulator.space, _PRIOR_DRAWS, np.random.default_rng(seed))
     with isolated(seed, emulator.device), torch.no_grad(), poutine.block():
-        density, priors = Density(model), Density(model.parameters)
+        density = Density(model)
         points = SAMPLERS[sampling.name](density, sampling)
-        flat = points.flatten(0, 1)
-        settings, sites = priors.returned(flat[:, : priors.size]), density.values(flat)
-        scales = {name: sites[site] for name, site in model.scale_sites.items()}
-        errors = model.likelihood.errors(settings, scales)
-        some = slice(None, None, max(len(flat) // _FIT_DRAWS, 1))
-        fit = _fit(emulator, model, settings[some], {k: v[some] for k, v in scales.items()})
-    names, after, term = emulator.space.names, settings.cpu().numpy(), model.likelihood
+        flat, priors = points.flatten(0, 1), Density(model.parameters)
+        settings = priors.returned(flat[:, : priors.size])
+        distinct, repeats = settings.unique_consecutive(dim=0, return_inverse=True)
+        coefficients = emulator.coefficient_mean(distinct)[repeats]
+        errors = _errors(model, settings, coefficients, density.values(flat))
+        residuals, sizes, learned = model.residuals, model.sizes.strata(STRATA), None
+        checks = cross_validate(residuals, sizes, model.search.before)
+        if model.discrepancy.name != "none":
+            learned = learn_error(emulator, residuals, sizes, coefficients.cpu().numpy())
+        comparisons = tuple(each.compare(residuals.best) for each in residuals.observed)
+    names, after = emulator.space.names, settings.cpu().numpy()
     columns = dict(zip(names, after.T, strict=True))
     columns |= {unclaimed(name, names): values.cpu().numpy() for name, values in errors.items()}
     draws = _dataset(columns, len(points))
 
     doubts += findings.sampling_warnings({name: summarise(draws[name].values) for name in names})
-    doubts += findings.bound_warnings(emulator.space, after, before)
-    doubts += findings.fit_warnings(fit.comparisons, discrepancy=term.bumps is not None)
+    doubts += findings.bound_warnings(emulator.space, after, before, model.local.unbounded())
+    doubts += findings.fit_warnings(comparisons, discrepancy=learned is not None)
     for doubt in doubts:
         warn(doubt)
     method: dict[str, Any] = {
         "sampler": sampling.name,
         "likelihood": model.kind,
-        "discrepancy": smooth.name,
+        "discrepancy": model.discrepancy.name,
     }
-    if term.bumps:
-        method["discrepancy_length"] = float(f"{term.bumps.lengths[-1]:.4g}")
+    if learned:
+        method["discrepancy_length"] = float(f"{np.median(learned.lengths):.4g}")
+    output, mean = emulator.output, coefficients.mean(dim=0, keepdim=True).cpu().numpy()
+    values = emulator.to_output(emulator.latent(mean))[0]
+    fitted = Field(values, emulator.support, name=output.name, units=output.units)
+    label = "logarithm" if output.transform else output.units or ""
     return Posterior(
         space=emulator.space,
         draws=draws,
         prior=_dataset(dict(zip(names, before.T, strict=True)), 1),
         method=method,
-        findings=findings.findings(emulator.space, after, before),
+        findings=findings.findings(emulator.space, after, before) + [c.sentence() for c in checks],
         warnings=doubts,
-        fit=fit,
+        fit=Fit(fitted, comparisons, tuple(checks), label),
+        checks=[each.scores for each in checks if each.blocks > 1],
+        model_error=learned,
     )
+
+
+def _errors(
+    model: CalibrationModel, settings: Tensor, coefficients: Tensor, sites: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """A draw of the errors' sizes for each draw, under the names that users see."""
+    if model.reduced:
+        scales = {name: sites[site] for name, site in model.scale_sites.items()}
+        return model.reduced.errors(settings, scales)
+    odds = torch.cat([model.local.by_draw(some) for some in coefficients.split(2048)])
+    strata = torch.multinomial(odds.softmax(dim=1), 1)[:, 0]
+    sizes = model.sizes.at((strata + torch.rand_like(odds[:, 0])) / STRATA)
+    errors, residuals = {}, model.residuals
+    for index, each in enumerate(residuals.observed):
+        if residuals.prior.unknown[index] and each.kind != "extent":
+            name = "noise_sd" if len(residuals.observed) == 1 else f"noise_sd_{index + 1}"
+            errors[name] = sizes.noise[:, index]
+    errors["error_scale"] = sizes.emulator
+    if model.discrepancy.name != "none":
+        rough = (
+            sizes.parts[:, 0, Part.ROUGH] + residuals.prior.steep * sizes.parts[:, 0, Part.STEEP]
+        )
+        errors["discrepancy_sd"] = (sizes.smooth**2 + rough).sqrt()
+    return errors
 
 
 def _dataset(columns: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
     dims = ("chain", "draw")
     dataset = xr.Dataset({name: (dims, each.reshape(chains, -1)) for name, each in columns.items()})
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in dims})
-
-
-def _fit(
-    emulator: Surrogate,
-    model: CalibrationModel,
-    settings: Tensor,
-    sites: Mapping[str, Tensor],
-) -> Fit:
-    coefficients = emulator.coefficient_mean(settings).cpu().numpy()
-    central = int(np.square(coefficients - coefficients.mean(axis=0)).sum(axis=1).argmin())
-    best = replace(
-        BestFit.at(emulator, settings.roll(-central, 0)), coefficients=coefficients.mean(axis=0)
-    )
-    values = emulator.to_output(emulator.latent(best.coefficients[None]))[0]
-    mean = Field(values, emulator.support, name=emulator.output.name, units=emulator.output.units)
-    discrepancy, term = None, model.likelihood
-    if term.bumps:
-        heights, points = term.heights(settings, sites), emulator.support.points[emulator.varying]
-        discrepancy = np.full(emulator.support.size, np.nan)
-        blocks = np.array_split(points, len(points) // 8192 + 1)
-        discrepancy[emulator.varying] = np.concatenate(
-            [term.bumps(each) @ heights for each in blocks]
-        )
-    label = "logarithm" if emulator.output.transform else emulator.output.units or ""
-    return Fit(mean, tuple(each.compare(best) for each in model.observed), discrepancy, label)

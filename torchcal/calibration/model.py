@@ -1,23 +1,23 @@
 """The one posterior, as a Pyro model."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import numpy as np
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from torchcal.calibration.config import DiscrepancyConfig
+from torchcal.calibration.errors.estimation import most_probable, size_posterior
+from torchcal.calibration.errors.residuals import Residuals
 from torchcal.calibration.likelihoods.best_fit import Search
-from torchcal.calibration.likelihoods.discrepancy import Bumps
 from torchcal.calibration.likelihoods.extent import Shoreline
 from torchcal.calibration.likelihoods.local import LocalLikelihood
-from torchcal.calibration.likelihoods.readings import ObservationModel, Readings
+from torchcal.calibration.likelihoods.readings import Readings
 from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
+from torchcal.calibration.likelihoods.rows import ObservationModel
 from torchcal.calibration.sites import ParameterSites, stacked, unclaimed
 from torchcal.calibration.surrogate import Surrogate
 from torchcal.core.errors import InputError, choices
@@ -27,28 +27,14 @@ from torchcal.emulation.emulator import Emulator
 
 _log = logging.getLogger(__name__)
 
+# The likelihood is a mixture over so many draws of the errors' sizes.
+STRATA = 32
 LIKELIHOODS = ("auto", "local", "reduced")
 OBSERVATION_MODELS: dict[type, Callable[[Any, Surrogate], ObservationModel]] = {
-    Measured: Readings.of,
-    Marks: Readings.of,
+    Measured: Readings,
+    Marks: Readings,
     Extent: Shoreline,
 }
-
-
-class Likelihood(Protocol):
-    """`scales` has the prior of each error scale that is sampled beside the parameters."""
-
-    scales: dict[str, TorchDistribution]
-    bumps: Bumps | None
-
-    def __call__(self, settings: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
-        """The log likelihood `(points,)` at `(points, parameters)`."""
-
-    def errors(self, settings: Tensor, sites: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Draws of the error scales, under the names and in the units that users see."""
-
-    def heights(self, settings: Tensor, sites: Mapping[str, Tensor]) -> np.ndarray:
-        """The posterior mean height of each bump."""
 
 
 class CalibrationModel:
@@ -67,33 +53,52 @@ class CalibrationModel:
         seed: int = 0,
     ) -> None:
         self.kind = _likelihood(likelihood, emulator, observations)
-        self._names = emulator.space.names
+        self.discrepancy = _discrepancy(discrepancy, self.kind, emulator)
+        self._emulator, self._names = emulator, emulator.space.names
         self.parameters = ParameterSites(emulator.space, emulator.device)
         with isolated(seed, emulator.device), torch.no_grad(), poutine.block():
-            self.observed: list[ObservationModel] = [
-                OBSERVATION_MODELS[_kind(each)](each, emulator) for each in observations
-            ]
-            self.likelihood = self._built(emulator, discrepancy, seed)
-        self.scale_sites = {name: unclaimed(name, self._names) for name in self.likelihood.scales}
-
-    def _built(self, emulator: Surrogate, discrepancy: DiscrepancyConfig, seed: int) -> Likelihood:
-        if self.kind == "reduced":
-            assert isinstance(self.observed[0], Readings)
-            return ReducedLikelihood(emulator, self.observed[0], discrepancy)
-        # Least squares finds a first best fit; the likelihood built there finds a better one.
-        search = Search(emulator, self.parameters, seed)
-        best = search.climb(lambda at: sum(each.rough_fit(at) for each in self.observed))
-        best = search.climb(LocalLikelihood(emulator, self.observed, best, discrepancy).typical)
-        return LocalLikelihood(emulator, self.observed, best, discrepancy)
+            observed = [OBSERVATION_MODELS[_kind(each)](each, emulator) for each in observations]
+            self.search = Search(
+                emulator, self.parameters, seed, shaped=self.discrepancy.name == "auto"
+            )
+            # A robust fit comes first; the likelihood that is built there finds a better one.
+            best = self.search.climb(lambda at: sum(each.rough_fit(at) for each in observed))
+            first = Residuals(emulator, observed, best, self.discrepancy)
+            mode = most_probable(first)
+            best = self.search.climb(LocalLikelihood(first, first.prior(mode[None])))
+            self.residuals = Residuals(emulator, observed, best, self.discrepancy)
+            same = first.prior.size == self.residuals.prior.size
+            self.sizes = size_posterior(
+                self.residuals, most_probable(self.residuals, mode if same else None)
+            )
+            self.local = LocalLikelihood(self.residuals, self.sizes.strata(STRATA))
+            self.reduced = None
+            if self.kind == "reduced":
+                assert isinstance(observed[0], Readings)
+                self.reduced = ReducedLikelihood(emulator, observed[0], self.discrepancy)
+        self._scales = self.reduced.scales if self.reduced else {}
+        self.scale_sites = {name: unclaimed(name, self._names) for name in self._scales}
 
     def __call__(self) -> dict[str, Tensor]:
-        settings, priors = self.parameters(), self.likelihood.scales
-        scales = [pyro.sample(site, priors[name]) for name, site in self.scale_sites.items()]
+        settings = self.parameters()
+        scales = [pyro.sample(site, self._scales[name]) for name, site in self.scale_sites.items()]
         values = stacked([*settings.unbind(-1), *(torch.as_tensor(s).to(settings) for s in scales)])
         flat, count = values.reshape(-1, values.shape[-1]), len(self._names)
-        total = self.likelihood(flat[:, :count], dict(zip(priors, flat.T[count:], strict=True)))
+        if self.reduced:
+            total = self.reduced(
+                flat[:, :count], dict(zip(self._scales, flat.T[count:], strict=True))
+            )
+        else:
+            total = self.local(self._emulator.coefficient_mean(flat))
         pyro.factor(unclaimed("likelihood", self._names), total.reshape(values.shape[:-1]))
         return dict(zip(self._names, settings.unbind(-1), strict=True))
+
+
+def _discrepancy(config: DiscrepancyConfig, kind: str, emulator: Surrogate) -> DiscrepancyConfig:
+    """`auto` leaves the published likelihood as it is, and one number has no residual to go by."""
+    if config.name == "auto" and (kind == "reduced" or emulator.support.size == 1):
+        return config.model_copy(update={"name": "smooth" if config.sd else "none"})
+    return config
 
 
 def _kind(observation: Observation) -> type:

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from torchcal.calibration.diagnostics import effective_size, r_hat
-from torchcal.calibration.likelihoods.readings import Comparison
+from torchcal.calibration.errors.checks import Check
+from torchcal.calibration.errors.field import ModelError
+from torchcal.calibration.likelihoods.rows import Comparison
 from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
 from torchcal.formats.atomic import result_folder
@@ -22,12 +24,12 @@ from torchcal.formats.results.posterior import VERSION, read_posterior, write_po
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The posterior mean output, the observations beside it, and the mean discrepancy."""
+    """The posterior mean output, the observations beside it, and how well they predict each other."""
 
     mean: Field
     comparisons: tuple[Comparison, ...]
-    discrepancy: np.ndarray | None
-    discrepancy_label: str
+    checks: tuple[Check, ...]
+    error_units: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,8 @@ class Posterior:
     """`draws` and `prior` hold each parameter over `(chain, draw)`; `draws` also the error scales.
 
     `findings` say in words what the data determine. `method` names the sampler, likelihood and
-    discrepancy. `fit` is for the report, and is not saved.
+    discrepancy. `checks` score each observation as predicted from the rest of the data. `model_error`
+    is for projections. `fit` is for the report, and is not saved.
     """
 
     space: ParameterSpace
@@ -45,6 +48,8 @@ class Posterior:
     findings: list[str]
     warnings: list[str]
     fit: Fit | None = field(default=None, repr=False)
+    checks: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    model_error: ModelError | None = field(default=None, repr=False)
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -54,7 +59,7 @@ class Posterior:
         return {"version": VERSION, "parameters": parameters, "errors": rows} | self._notes()
 
     def _notes(self) -> dict[str, Any]:
-        return {"method": self.method, "findings": self.findings, "warnings": self.warnings}
+        return {key: getattr(self, key) for key in ("method", "findings", "warnings", "checks")}
 
     def table(self, truth: Mapping[str, float] | None = None) -> tuple[list[str], list[list[Any]]]:
         """The summary as a header and rows, with as many digits as each interval's width needs."""
@@ -68,10 +73,14 @@ class Posterior:
         first = ["parameter", "truth"] if truth else ["parameter"]
         return [*first, "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat"], rows
 
+    def spaced(self, count: int) -> np.ndarray:
+        """The places of `count` evenly spaced draws at most, counting chain after chain."""
+        total = self.draws.sizes["chain"] * self.draws.sizes["draw"]
+        return np.linspace(0, total - 1, min(count, total)).round().astype(int)
+
     def thinned(self, count: int) -> pd.DataFrame:
         """Evenly spaced draws of the parameters, `count` at most, as a design table."""
-        total = self.draws.sizes["chain"] * self.draws.sizes["draw"]
-        rows = np.linspace(0, total - 1, min(count, total)).round().astype(int)
+        rows = self.spaced(count)
         return pd.DataFrame(
             {name: self.draws[name].values.ravel()[rows] for name in self.space.names}
         )
@@ -79,8 +88,9 @@ class Posterior:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `posterior.nc` and `summary.json` to the folder that `posterior=` takes."""
         notes = self._notes() | {"space": self.space.state()}
+        error = asdict(self.model_error) if self.model_error else None
         with result_folder(path) as folder:
-            write_posterior(folder / "posterior.nc", self.draws, self.prior, notes)
+            write_posterior(folder / "posterior.nc", self.draws, self.prior, notes, error)
             (folder / "summary.json").write_text(
                 json.dumps(self.summary, indent=2), encoding="utf-8"
             )
@@ -89,7 +99,8 @@ class Posterior:
     def load(cls, path: str | os.PathLike[str]) -> "Posterior":
         """From a folder that `save` wrote, or its `posterior.nc`."""
         file = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
-        draws, prior, notes = read_posterior(file)
+        draws, prior, notes, error = read_posterior(file)
+        notes["model_error"] = ModelError(**error) if error else None
         return cls(ParameterSpace.from_state(notes.pop("space")), draws, prior, **notes)
 
 

@@ -23,7 +23,7 @@ class DirectModel:
     in the basis that a few hundred runs span.
     """
 
-    terrain = None
+    terrain = disagreement = None
     device = torch.device("cpu")
 
     def __init__(
@@ -45,6 +45,9 @@ class DirectModel:
 
     def coefficient_variance(self, settings: Tensor) -> Tensor:
         return settings.new_zeros(len(settings), len(self.basis))
+
+    def neighbours(self, settings: np.ndarray) -> np.ndarray:
+        return np.ones((len(settings), len(self.errors)))
 
     def latent(self, coefficients: np.ndarray) -> np.ndarray:
         return self.basis.reconstruct(coefficients)

@@ -37,6 +37,18 @@ class Placed:
         """Whether each reading lies next to the one before, as in a map or a series."""
         return self.labels is None
 
+    def label(self, row: int) -> str:
+        """A reading's name, time or place."""
+        if self.labels is not None:
+            return str(self.labels[row])
+        cell = self.matrix[[row]].argmax()
+        if isinstance(self.support, TimeAxis):
+            time = self.support.times[cell]
+            return (
+                f"time {np.datetime_as_string(time, 'auto') if self.support.dated else f'{time:g}'}"
+            )
+        return "x {:.10g}, y {:.10g}".format(*self.support.points[cell])
+
     def read(self, output: np.ndarray) -> np.ndarray:
         """What the readings would be of `output (cells,)`; NaN outside it."""
         return np.where(np.diff(self.matrix.indptr) > 0, self.matrix @ output, np.nan)

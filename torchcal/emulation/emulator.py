@@ -55,6 +55,7 @@ class Emulator:
     truncation: np.ndarray = field(repr=False)
     predictor: Predictor = field(repr=False)
     log_likelihoods: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    disagreement: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def config(self) -> ModelConfig:
@@ -276,6 +277,7 @@ _PLAIN = (
     "scale",
     "truncation",
     "log_likelihoods",
+    "disagreement",
 )
 
 

@@ -74,6 +74,7 @@ def train_emulator(
         truncation=reduction.truncation[kept[-1]],
         predictor=predictor,
         log_likelihoods=likelihoods,
+        disagreement=reduction.disagreement,
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,7 @@ class ProjectionConfig(Config):
     exceed: tuple[float, ...] = pydantic.Field(max_length=50)
     fixed: dict[str, float] | None
     wet_depth: float = pydantic.Field(ge=0)
+    model_error: bool
 
     @pydantic.field_validator("exceed", mode="before")
     @classmethod
@@ -130,13 +131,17 @@ def project(
     thinned = _settings(posterior, space, options.thinned, options.fixed, "the emulator")
     _warn_unused(posterior, space, "the emulator")
     matrix = space.matrix(table)
-    maps = _summarise(
+    typical = emulator.coefficient_mean(emulator._tensor(matrix)).mean(dim=0, keepdim=True)
+    typical = emulator.to_output(emulator.latent(typical.cpu().numpy()))[0]
+    simulated = _Simulated(
         emulator.sampler(matrix, seed=seed),
-        len(matrix),
+        posterior.spaced(options.draws),
+        typical,
         support,
         emulator.output,
-        options.exceed,
+        emulator.terrain,
     )
+    maps = _maps(simulated, posterior, options, seed)
     maps.attrs["source"] = "emulator"
     return Projection(maps, thinned, support, emulator.output, emulator.terrain)
 
@@ -161,11 +166,36 @@ def project_simulator(
     _warn_unused(posterior, file.space, str(file.path))
     level = run_settings(study, table, folder, discharge=discharge, runner=runner)
     runs, output = level.matrix(), file.output.output()
-    maps = _summarise(
-        lambda cells: runs[:, cells], len(runs), level.support, output, options.exceed
+    draws = posterior.spaced(options.thinned)
+    simulated = _Simulated(
+        lambda cells: runs[:, cells], draws, runs.mean(axis=0), level.support, output, level.terrain
     )
+    maps = _maps(simulated, posterior, options, 0)
     maps.attrs["source"] = "simulator"
     return Projection(maps, level.design, level.support, output, level.terrain)
+
+
+class _Simulated(NamedTuple):
+    sample: Callable[[slice], np.ndarray]
+    draws: np.ndarray
+    typical: np.ndarray
+    support: Support
+    output: Output
+    terrain: np.ndarray | None
+
+
+def _maps(
+    s: _Simulated, posterior: "Posterior", options: ProjectionConfig, seed: int
+) -> xr.Dataset:
+    from torchcal.projection.reality import Reality
+
+    sample = s.sample
+    if options.model_error and posterior.model_error:
+        reality = Reality(
+            posterior.model_error, s.support, s.output, s.terrain, s.typical, s.draws, seed
+        )
+        sample = lambda cells: reality(s.sample(cells), cells)
+    return _summarise(sample, len(s.draws), s.support, s.output, options.exceed)
 
 
 def _warn_unused(posterior: "Posterior", space: ParameterSpace, owner: str) -> None:

@@ -1,29 +1,25 @@
-"""The best fit, and how wrong the emulator is around it."""
+"""The best fit, and how wrong the emulator and the simulator may be around it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.calibration.constants import EVEN, MOST_DOUBT, OWN, PATTERNS
+from torchcal.calibration.errors.shapes import Relief
 from torchcal.calibration.samplers.density import Density
 from torchcal.calibration.sites import ParameterSites
 from torchcal.calibration.surrogate import Surrogate
 
-_FIRST_POINTS = 512
-_ROUNDS = 8
-_POINTS = 96
-_ELITE = 16
-_STEP = 1e-3
-# The weight of a run's error falls by e with every so many runs that resemble the fit more.
-_NEIGHBOURS = 6
-_MOST_NEIGHBOURS = 24
-# The share of the GP's own variance that is added to the neighbours' errors.
-_OWN = 0.25
-# A left-out run's variance is ordinary up to this many times the fit's.
-_MOST_DOUBT = 10
+# The effort of the search: points at first and from the prior, then rounds of points bred from
+# the elite.
+_FIRST_POINTS, _PRIOR_POINTS = 384, 128
+_ROUNDS, _POINTS, _ELITE = 8, 96, 16
+# Slopes are taken over this share of a range, which is wider than an emulator's wiggles.
+_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,43 +28,43 @@ class BestFit:
 
     The emulator's error is `z @ patterns + z' * coefficient_sd @ basis.vectors` with standard
     normal `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out
-    errors of the runs most like the fit. `coefficient_sd (components,)` comes from the GP's own
-    variance, which matters where the fit lies beyond the runs. `nearby (directions, components)`
-    are the coefficients a small step away along each free parameter.
+    errors of the runs nearby. `coefficient_sd (components,)` comes from the GP's own variance.
+    `relief` has the latent output, and `shape (cells,)` the relative sd of smooth model error.
+
+    `cube` is the fit's place in the unit cube. `nearby (directions, components)` are the
+    coefficients a small step away along each of its axes. `steps` are those steps and `offset` is
+    the fit's distance from the prior's mean, both in the prior's sds, which are `prior_sd`.
     """
 
     coefficients: np.ndarray
     patterns: np.ndarray
     coefficient_sd: np.ndarray
+    relief: Relief
+    shape: np.ndarray
+    cube: np.ndarray
     nearby: np.ndarray
-
-    @classmethod
-    def at(cls, emulator: Surrogate, elite: Tensor) -> "BestFit":
-        """From well-fitting settings `(points, parameters)`, best first."""
-        coefficients = emulator.coefficient_mean(elite[:1])[0].cpu().numpy()
-        distance = np.linalg.norm(emulator.fine_coefficients - coefficients, axis=1)
-        nearest = distance.argsort()[:_MOST_NEIGHBOURS]
-        weights = np.exp(-np.arange(len(nearest)) / _NEIGHBOURS)
-        own = emulator.coefficient_variance(elite).mean(dim=0).cpu().numpy()
-        # A run at the edge of the design is extrapolated when it is left out, which the fit need
-        # not be. Its error is scaled down to what the GP finds ordinary here.
-        variances = emulator.error_variances[nearest]
-        ordinary = max(_MOST_DOUBT * own.sum(), np.median(variances[:_NEIGHBOURS]))
-        shares = np.divide(
-            ordinary, variances, out=np.ones_like(weights), where=variances > ordinary
-        )
-        patterns = emulator.errors[nearest] * np.sqrt(shares * weights / weights.sum())[:, None]
-        return cls(coefficients, patterns, np.sqrt(_OWN * own), coefficients[None])
+    steps: np.ndarray
+    offset: np.ndarray
+    prior_sd: np.ndarray
 
 
 class Search:
-    """Finds well-fitting settings without gradients, and remembers every point it has emulated."""
+    """Finds well-fitting settings without gradients, and remembers every point it has emulated.
 
-    def __init__(self, emulator: Surrogate, parameters: ParameterSites, seed: int) -> None:
-        self._emulator, self._prior = emulator, Density(parameters)
+    `before (draws, components)` are the coefficients at draws from the prior.
+    """
+
+    def __init__(
+        self, emulator: Surrogate, parameters: ParameterSites, seed: int, *, shaped: bool
+    ) -> None:
+        self._emulator, self._prior, self._shaped = emulator, Density(parameters), shaped
         sobol = torch.quasirandom.SobolEngine(self._prior.size, scramble=True, seed=seed)
-        self._cube = sobol.draw(_FIRST_POINTS, dtype=torch.float64).to(emulator.device)
+        even = sobol.draw(_FIRST_POINTS, dtype=torch.float64).to(emulator.device)
+        drawn = self._prior.start(_PRIOR_POINTS)
+        self._centre, self._spread = drawn.mean(dim=0), drawn.std(dim=0)
+        self._cube = torch.cat([drawn, even])
         self._coefficients = self._emulated(self._cube)
+        self.before = self._coefficients[:_PRIOR_POINTS]
 
     def _emulated(self, cube: Tensor) -> Tensor:
         return self._emulator.coefficient_mean(self._prior.returned(cube))
@@ -84,7 +80,46 @@ class Search:
             self._cube = torch.cat([self._cube, cube])
             self._coefficients = torch.cat([self._coefficients, found])
             heights = torch.cat([heights, log_likelihood(found) + self._prior.log_prob(cube)])
-        best = self._cube[heights.topk(_ELITE).indices]
-        steps = torch.diag(_STEP * (1 - 2 * (best[0] > 0.5).to(best)))
-        nearby = self._emulated(best[0] + steps).cpu().numpy()
-        return replace(BestFit.at(self._emulator, self._prior.returned(best)), nearby=nearby)
+        return self._at(self._cube[heights.topk(_ELITE).indices])
+
+    def _at(self, elite: Tensor) -> BestFit:
+        emulator, best = self._emulator, elite[0]
+        steps = _STEP * (1 - 2 * (best > 0.5).to(best))
+        found = self._emulated(torch.cat([best[None], best + steps.diag()])).cpu().numpy()
+        settings = self._prior.returned(elite)
+        own = emulator.coefficient_variance(settings).mean(dim=0).cpu().numpy()
+        lower = None if emulator.output.transform else emulator.output.lower
+        relief = Relief(emulator.support, emulator.latent(found[:1])[0], lower)
+        spread = self._spread
+        placed = (steps / spread, (best - self._centre) / spread, spread)
+        return BestFit(
+            found[0],
+            _patterns(emulator, settings.cpu().numpy(), own.sum()),
+            np.sqrt(OWN * own),
+            relief,
+            _shape(emulator.disagreement if self._shaped else None, relief),
+            best.cpu().numpy(),
+            found[1:],
+            *(each.cpu().numpy() for each in placed),
+        )
+
+
+def _patterns(emulator: Surrogate, elite: np.ndarray, own: float) -> np.ndarray:
+    """The errors of the runs near the `elite` settings, where the GP expects the variance `own`."""
+    weights = emulator.neighbours(elite).mean(axis=0)
+    nearest = np.argsort(-weights)[:PATTERNS]
+    weights, variances = (
+        weights[nearest] / weights[nearest].sum(),
+        emulator.error_variances[nearest],
+    )
+    ordinary = max(MOST_DOUBT * own, np.median(variances[: PATTERNS // 4]))
+    shares = np.divide(ordinary, variances, out=np.ones_like(weights), where=variances > ordinary)
+    return emulator.errors[nearest] * np.sqrt(shares * weights)[:, None]
+
+
+def _shape(disagreement: np.ndarray | None, relief: Relief) -> np.ndarray:
+    """Its mean square over the flood is one."""
+    if disagreement is None or not disagreement[relief.wet].any():
+        return np.ones(relief.support.size)
+    squares = np.square(disagreement, dtype=float)
+    return np.sqrt(EVEN + (1 - EVEN) * squares / squares[relief.wet].mean())

@@ -8,20 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcal.calibration.constants import LEVEL_ERROR, SHORE_PATCHES
+from torchcal.calibration.errors.patches import Patches
 from torchcal.calibration.likelihoods.best_fit import BestFit
-from torchcal.calibration.likelihoods.readings import Comparison, Drivers, Rows, novelty
+from torchcal.calibration.likelihoods.rows import Comparison, Part, Rows, Sightings
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import InputError, warn
 from torchcal.core.observations import Extent
 from torchcal.core.observing import place
 from torchcal.core.supports import Grid, Mesh
 from torchcal.core.units import is_elevation
+from torchcal.emulation.novelty import novelty
 
-_PATCHES = 40
 _MOST_CELLS = 2500
-# The water level that a shoreline shows is uncertain by this share of the runs' spread: once for
-# the whole image, and once more for each patch.
-_LEVEL_ERROR = 0.05
 # Before any pixel is seen, the error rate is as if one in twenty were wrong.
 _PRIOR_WRONG, _PRIOR_SEEN = 1, 20
 _WORST_RATE = 0.25
@@ -29,6 +28,8 @@ _WORST_RATE = 0.25
 
 class Shoreline:
     """An `Extent`, through the cells that are wet in some runs and dry in others."""
+
+    kind = "extent"
 
     def __init__(self, extent: Extent, emulator: Surrogate) -> None:
         self.source, self._emulator = extent.source, emulator
@@ -50,7 +51,7 @@ class Shoreline:
         pixels = matrix.sum(axis=0)  # how much of a pixel each cell accounts for
         self._all = np.flatnonzero((pixels > 0) & np.isfinite(emulator.background + ground))
         self._all_seen = (seen @ matrix)[self._all] / pixels[self._all]
-        self._level = _LEVEL_ERROR * typical_spread(emulator)
+        self._level = LEVEL_ERROR * typical_spread(emulator)
 
         # An emulated dry cell is zero only to within its error, so wet starts above that.
         blur = np.full(len(ground), 0.1 * self._level)
@@ -74,10 +75,11 @@ class Shoreline:
             )
         changing = changing[:: len(changing) // _MOST_CELLS + 1]
         cells = self._all[changing]
-        patch = _patches(emulator.support.points[cells])
+        patch = Patches.over(emulator.support.points[cells], SHORE_PATCHES).of
         self._counts = np.bincount(patch, pixels[cells])
         self._pool = np.eye(len(self._counts))[patch].T * pixels[cells] / self._counts[:, None]
-        self._columns, self._blur = emulator.columns[cells], blur[cells]
+        self._cells, self._columns, self._blur = cells, emulator.columns[cells], blur[cells]
+        self._all_blur = blur[self._all]
         self._points = self._pool @ emulator.support.points[cells]
         self._seen = self._pool @ self._all_seen[changing]
         self._margin = emulator.basis.mean[self._columns] - self._edge[cells]
@@ -85,26 +87,21 @@ class Shoreline:
         scaled = (self._margin / self._blur, self._vectors / self._blur, self._pool.T)
         self._tensors = [torch.tensor(each, device=emulator.device) for each in scaled]
 
-    def shares(self, coefficients: Tensor) -> Tensor:
+    def drivers(self, coefficients: Tensor) -> Tensor:
         """The share of each patch that should look wet, `(points, patches)`."""
         margin, vectors, pool = self._tensors
         wet = (3 * torch.addmm(margin, coefficients, vectors)).clamp(-30, 30).sigmoid()
         return self._false + (1 - self._false - self._missed) * (wet @ pool)
 
     def _shares(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.shares(self._tensors[0].new_tensor(np.atleast_2d(coefficients))).cpu().numpy()
+        return self.drivers(self._tensors[0].new_tensor(np.atleast_2d(coefficients))).cpu().numpy()
 
     def rough_fit(self, coefficients: Tensor) -> Tensor:
-        misses = (self.shares(coefficients) - coefficients.new_tensor(self._seen)).square()
+        misses = (self.drivers(coefficients) - coefficients.new_tensor(self._seen)).square()
         squares = misses @ coefficients.new_tensor(self._counts)
         return -0.5 * len(self._seen) * (squares + 1e-9).log()
 
-    def rows_at(self, best: BestFit) -> tuple[Rows, Drivers]:
-        rows, excess = self._rows(best)
-        return rows.scaled(max(excess, 1.0)), self.shares
-
-    def _rows(self, best: BestFit) -> tuple[Rows, float]:
-        """The rows, and by how much the patches scatter more than they say."""
+    def rows(self, best: BestFit) -> Rows:
         # A patch's gain is how fast its wet share grows with the level: count the shallow cells.
         margin = self._margin + best.coefficients @ self._vectors
         band = 4 * self._level
@@ -116,47 +113,47 @@ class Shoreline:
         )
         offset = np.hypot(self._level, 2 * np.median(self._blur))
         rate = max(self._missed, self._false)
-        sd = np.sqrt(rate * (1 - rate) / self._counts + (gain * self._level) ** 2)
-        rows = Rows(
-            design=np.eye(len(sd)),
+        variances = np.zeros((len(gain), len(Part)))
+        variances[:, Part.GIVEN] = rate * (1 - rate) / self._counts + (gain * self._level) ** 2
+        variances[:, Part.EVEN] = variances[:, Part.GROWING] = gain**2
+        return Rows(
+            design=np.eye(len(gain)),
             target=self._seen,
             errors=slopes @ cell_errors.T,
             own=gain[:, None] * offset,
-            gain=gain,
+            gain=gain * (self._pool @ best.shape[self._cells]),
             points=self._points,
-            sd=sd,
-            dry=np.zeros(len(sd), bool),
+            variances=variances,
+            dry=np.zeros(len(gain), bool),
         )
-        residual = (self._seen - self._shares(best.coefficients)[0]) / sd
-        return rows, float(np.sqrt(np.mean(residual**2)))
+
+    def sightings(self, best: BestFit) -> Sightings:
+        wet, variances = self._all_seen >= 0.5, np.zeros((len(self._all), len(Part)))
+        variances[:, Part.GIVEN] = self._all_blur**2
+        return Sightings(
+            cells=self._all,
+            values=self._edge[self._all],
+            side=np.where(wet, 1, -1),
+            rate=np.where(wet, self._false, self._missed),
+            alone=np.ones(len(wet), bool),
+            variances=variances,
+        )
 
     def compare(self, best: BestFit) -> Comparison:
-        rows, excess = self._rows(best)
+        sd = np.sqrt(self.rows(best).variances[:, Part.GIVEN])
+        residual = (self._seen - self._shares(best.coefficients)[0]) / sd
         fitted = self._emulator.latent(best.coefficients[None])[0] > self._edge
-        runs = self._shares(self._emulator.fine_coefficients) / rows.sd
+        runs = self._shares(self._emulator.fine_coefficients) / sd
         return Comparison(
             source=self.source,
-            kind="extent",
+            kind=self.kind,
             points=self._emulator.support.points[self._all],
             observed=self._all_seen,
             fitted=fitted[self._all].astype(float),
-            misfit=excess,
-            novelty=novelty(runs, self._seen / rows.sd, 1.0),
+            misfit=float(np.sqrt(np.mean(residual**2))),
+            novelty=float(novelty(runs, self._seen / sd, 1.0)),
         )
 
 
 def _rate(wrong: np.ndarray) -> float:
     return float(min((wrong.sum() + _PRIOR_WRONG) / (len(wrong) + _PRIOR_SEEN), 0.45))
-
-
-def _patches(points: np.ndarray) -> np.ndarray:
-    """The patch of each point, on the finest square tiling that has few enough of them."""
-    corner, side = points.min(axis=0), np.ptp(points, axis=0).max()
-    patch = np.zeros(len(points), int)
-    for tiles in range(2, _PATCHES + 1) if side else ():
-        squares = np.floor((points - corner) / side * tiles * (1 - 1e-9))
-        finer = np.unique(squares @ [1, tiles], return_inverse=True)[1]
-        if finer.max() >= _PATCHES:
-            break
-        patch = finer
-    return patch

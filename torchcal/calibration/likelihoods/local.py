@@ -1,118 +1,131 @@
-"""The default likelihood: every observation, with the emulator's local leave-one-out error."""
-
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+"""The default likelihood: least squares, as uncertain as the errors in it make it."""
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.likelihoods.best_fit import BestFit
-from torchcal.calibration.likelihoods.gaussian import Gaussian, Products
-from torchcal.calibration.likelihoods.readings import ObservationModel, Rows
-from torchcal.calibration.likelihoods.variances import size_errors
-from torchcal.calibration.surrogate import Surrogate
-
-# An error that mimics a change of parameters leaves no residual to learn from. So the scale of the
-# shared errors may rise when the fit is poor, with a Pareto tail of this index, but never falls.
-_TAIL = 2.0
-# The scale is summed out over these bins of its logarithm. Sampled, it would make a funnel whose
-# neck tempering loses when there are many parameters.
-_BINS = 0.25 * (1.18 ** np.arange(25) - 1)
-# The sd of the logarithm of unknown noise, about its first estimate.
-_NOISE_SPREAD = 1.5
-_BATCH = 512
+from torchcal.calibration.constants import PATTERNS
+from torchcal.calibration.errors.residuals import Residuals, integrated
+from torchcal.calibration.errors.sizes import Sizes
+from torchcal.calibration.likelihoods.rows import Part, Rows
 
 
 class LocalLikelihood:
-    """The observations are jointly Gaussian, because they share emulator error and discrepancy.
+    """An even mixture of Gaussians, one for each draw of the errors' `sizes`.
 
-    The least sizes of the discrepancy's layers are their most probable values at the best fit. So
-    is unknown noise where a dense map settles it, or where there are several observations; else
-    that is sampled with the parameters.
+    The covariance of smooth model error would leave the fit to fine detail, which is where a model
+    is most wrong. So each Gaussian keeps the mode of weighted least squares and takes only its
+    width from that covariance: the sandwich variance of the least-squares estimate.
     """
 
-    def __init__(
-        self,
-        emulator: Surrogate,
-        observed: Sequence[ObservationModel],
-        best: BestFit,
-        discrepancy: DiscrepancyConfig,
-    ) -> None:
-        self._emulator = emulator
-        self._bins = bins = torch.tensor(_BINS, device=emulator.device)
-        self._scales = (bins[:-1, None] + bins.diff()[:, None] / 2).exp()
-        self._log_masses = (-(-_TAIL * bins).exp().diff()).log()[:, None]
-        rows, self._drivers = zip(*(each.rows_at(best) for each in observed), strict=True)
-        self._fitted = [each(bins.new_tensor(best.coefficients[None])) for each in self._drivers]
-        self._rows, self.bumps = size_errors(emulator, rows, self._drivers, best, discrepancy)
-        self._noise = self._rows[0].noise or 0.0
-        self._free = len(rows) == 1 and rows[0].noise is not None and rows[0].scatter is None
-        products = Products.of(self._rows, [a[0].cpu().numpy() for a in self._fitted], self.bumps)
-        self._gaussian = Gaussian(products, emulator.device)
-        self._dry = {i: self._censored(each) for i, each in enumerate(self._rows) if each.dry.any()}
-        self.scales: dict[str, Any] = {}
-        for index, each in enumerate(self._rows):
-            if each.noise:  # unless it is free, the site only reports the estimate's precision
-                name = "noise_sd" if len(rows) == 1 else f"noise_sd_{index + 1}"
-                spread = _NOISE_SPREAD if self._free else (2 * len(each.sd)) ** -0.5
-                self.scales[name] = dist.LogNormal(bins.new_tensor(math.log(each.noise)), spread)
+    def __init__(self, residuals: Residuals, sizes: Sizes) -> None:
+        self._residuals, self._sizes = residuals, sizes
+        self._fitted = residuals.tensor(np.concatenate(residuals.fitted))
+        self._slopes = residuals.tensor(np.concatenate(residuals.slopes))
+        self._products, self._means = _products(residuals)
+        squares = self._protected()
+        plane = torch.block_diag(self._slopes, torch.ones_like(self._slopes[:1, :1]))
+        self._linear = plane.T @ squares @ plane
+        # The sizes were drawn given the observations, so no Gaussian may count them again.
+        self._log_weights = -integrated(self._linear, residuals.tensor(residuals.best.offset))[0]
+        values, vectors = torch.linalg.eigh(squares)
+        self._roots = (vectors * values.clamp_min(0).sqrt()[:, None]).transpose(0, 1).flatten(1)
+        self._dry = {
+            index: self._censored(rows, sizes.parts[:, index].mean(dim=0))
+            for index, rows in enumerate(residuals.dry)
+            if len(rows.dry)
+        }
 
-    def _censored(self, rows: Rows) -> list[Tensor]:
-        """The dry rows' design, limit, own variance and shared variance."""
-        dry = rows.take(rows.dry)
-        shared = np.square(dry.errors).sum(axis=1) + (self.bumps.sd**2 if self.bumps else 0)
-        return [self._bins.new_tensor(each) for each in (dry.design, dry.target, dry.sd**2, shared)]
+    def _protected(self) -> Tensor:
+        """The quadratic forms `(draws, drivers + 1, drivers + 1)` in `(-shift of drivers, 1)`."""
+        residuals, sizes = self._residuals, self._sizes
+        counts = residuals.tensor(np.array([len(rows.dry) for rows in residuals.rows]))
+        crowd = residuals.mean_shapes[:, Part.EMULATOR] * counts[residuals.owner] / PATTERNS
+        independent = residuals.independent(sizes) + crowd
+        if residuals.prior.kind == "none" or not len(crowd):
+            return self._weighted(independent)[0]
+        smooth = residuals.smooth(sizes)
+        own = smooth.diagonal(0, 1, 2)
+        # Correlated errors are fewer than they seem. Their mean excess over independent ones goes
+        # into the weights, which holds however curved the model is.
+        pulls = self._weighted(independent + own)[2]
+        excess = (pulls @ smooth * pulls).sum((1, 2)) / (pulls**2 * own[:, None]).sum((1, 2))
+        own = own * excess.nan_to_num(1, 1).clamp_min(1)[:, None]
+        # Directions that need more are widened by an error along themselves, which moves no mode.
+        squares, axes, pulls = self._weighted(independent + own)
+        more, turn = torch.linalg.eigh(pulls @ (smooth - own.diag_embed()) @ pulls.mT)
+        more = more.clamp_min(0)
+        along = squares[..., :-1] @ axes @ turn * (more / (1 + more)).sqrt()[:, None]
+        return squares - along @ along.mT
 
-    def __call__(self, settings: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
-        return self._by_scale(self._emulator.coefficient_mean(settings), sites).logsumexp(dim=0)
+    def _weighted(self, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Least squares with these `variances (draws, patches)`, and the emulator's error.
 
-    def typical(self, coefficients: Tensor) -> Tensor:
-        """The log likelihood with the noise at its most probable value."""
-        noise = coefficients.new_tensor(self._noise)
-        return self._by_scale(coefficients, {"noise_sd": noise}).logsumexp(dim=0)
+        The results are its quadratic forms, the axes `(draws, drivers, directions)` of the
+        parameters in units of their sd, and how an error in each patch moves the estimate along
+        those, `(draws, directions, patches)`.
+        """
+        gram = torch.einsum("dp,pij->dij", 1 / variances, self._products)
+        count = gram.shape[1] - len(self._fitted) - 1
+        shared, cross = gram[:, :count, :count], gram[:, :count, count:]
+        ridge = self._sizes.emulator[:, None] ** -2 + 1e-12 * shared.diagonal(0, 1, 2)
+        explained = torch.linalg.solve(shared + ridge.diag_embed(), cross)
+        squares = gram[:, count:, count:] - cross.mT @ explained
+        values, vectors = torch.linalg.eigh(self._slopes.T @ squares[:, :-1, :-1] @ self._slopes)
+        seen = values > 1e-12 * values[:, -1:]
+        axes = self._slopes @ (vectors * values.rsqrt().where(seen, 0).nan_to_num(0, 0)[:, None])
+        design = self._means[:, count:-1] - self._means[:, :count] @ explained[..., :-1]
+        return squares, axes, (design @ axes / variances[..., None]).mT
 
-    def _multiplier(self, sites: Mapping[str, Tensor]) -> Tensor:
-        return sites["noise_sd"] / self._noise if self._free else self._bins.new_ones(())
+    def _censored(self, rows: Rows, parts: Tensor) -> tuple[Tensor, Tensor]:
+        """The dry rows' design and limits, in units of their typical sd."""
+        tensor = self._residuals.tensor
+        smooth = self._sizes.smooth.square().mean() * tensor(rows.gain**2)
+        emulator = parts[Part.EMULATOR] * tensor(np.square(rows.errors).sum(axis=1))
+        sd = (tensor(rows.variances) @ parts + smooth + emulator).sqrt()
+        return tensor(rows.design) / sd[:, None], tensor(rows.target) / sd
 
-    def _by_scale(self, coefficients: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
-        """The log density `(scales, points)` of the observations and of each scale."""
-        drivers, noise = [each(coefficients) for each in self._drivers], self._multiplier(sites)
-        total = self._gaussian.log_prob(self._shifts(drivers), noise, self._scales)
-        for index, (design, limit, own, shared) in self._dry.items():
-            sd = (noise[..., None] ** 2 * own + self._scales[..., None] ** 2 * shared).sqrt()
-            total = total + torch.special.log_ndtr((limit - drivers[index] @ design.T) / sd).sum(-1)
-        return total + self._log_masses
-
-    def _shifts(self, drivers: Sequence[Tensor]) -> Tensor:
-        return torch.cat(list(drivers), dim=1) - torch.cat(self._fitted, dim=1)
-
-    def _draw_scales(self, coefficients: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
-        """One scale `(points,)` for each point, given all else."""
-        picks = []
-        for rows in torch.arange(len(coefficients), device=coefficients.device).split(_BATCH):
-            odds = self._by_scale(coefficients[rows], {name: sites[name][rows] for name in sites})
-            picks.append(torch.multinomial(odds.T.softmax(dim=1), 1)[:, 0])
-        pick = torch.cat(picks)
-        return torch.lerp(
-            self._bins[pick], self._bins[pick + 1], torch.rand_like(coefficients[:, 0])
-        ).exp()
-
-    def errors(self, settings: Tensor, sites: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Draws of the error scales, under the names and in the units that users see."""
-        distinct, repeats = settings.unique_consecutive(dim=0, return_inverse=True)
-        scales = self._draw_scales(self._emulator.coefficient_mean(distinct)[repeats], sites)
-        return {**sites} | (
-            {"discrepancy_sd": self.bumps.sd * scales} if self.bumps else {"error_scale": scales}
+    def by_draw(self, coefficients: Tensor) -> Tensor:
+        """The log likelihood `(points, draws)` under each draw of the sizes."""
+        drivers = [each.drivers(coefficients) for each in self._residuals.observed]
+        shifts = self._fitted - torch.cat(drivers, dim=1)
+        white = torch.addmm(self._roots[-1], shifts, self._roots[:-1])
+        total = self._log_weights - 0.5 * white.unflatten(1, (len(self._linear), -1)).square().sum(
+            2
         )
+        for index, (design, limit) in self._dry.items():
+            total = total + torch.special.log_ndtr(limit - drivers[index] @ design.T).sum(1, True)
+        return total
 
-    def heights(self, settings: Tensor, sites: Mapping[str, Tensor]) -> np.ndarray:
-        """The posterior mean height of each bump."""
-        coefficients = self._emulator.coefficient_mean(settings)
-        shifts = self._shifts([each(coefficients) for each in self._drivers])
-        return self._gaussian.heights(
-            shifts, self._multiplier(sites), self._draw_scales(coefficients, sites)
-        )
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        return self.by_draw(coefficients).logsumexp(dim=1)
+
+    def unbounded(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where in the cube the fit would lie without its bounds, and the sd of that place."""
+        best, linear = self._residuals.best, self._linear[len(self._linear) // 2].cpu().numpy()
+        covariance = np.linalg.inv(linear[:-1, :-1] + np.diag(best.prior_sd**2))
+        step = covariance @ linear[:-1, -1]
+        return best.cube + step * best.prior_sd, np.sqrt(covariance.diagonal()) * best.prior_sd
+
+
+def _products(residuals: Residuals) -> tuple[Tensor, Tensor]:
+    """Each patch's weighted inner products of the rows' columns, and its means of them.
+
+    The columns are the patterns of error, then every observation's drivers, and last the miss.
+    """
+    shared = residuals.rows[0].errors.shape[1]
+    owns = shared + np.cumsum([0, *(rows.own.shape[1] for rows in residuals.rows)])
+    starts = owns[-1] + np.cumsum([0, *map(len, residuals.fitted)])
+    products = np.zeros((len(residuals.miss), starts[-1] + 1, starts[-1] + 1))
+    means, row = np.zeros(products.shape[:2]), 0
+    for index, (rows, patches) in enumerate(zip(residuals.rows, residuals.patches, strict=True)):
+        own, driven = (slice(*each[index : index + 2]) for each in (owns, starts))
+        columns, pool = np.r_[:shared, own, driven, -1], patches.pool
+        arrays = (rows.errors, rows.own, rows.design, residuals.misses[index])
+        for members in map(slice, pool.indptr[:-1], pool.indptr[1:]):
+            block = np.column_stack([each[pool.indices[members]] for each in arrays])
+            weighted = block.T * pool.data[members]
+            products[row][np.ix_(columns, columns)] = weighted @ block
+            means[row, columns] = weighted.sum(axis=1)
+            row += 1
+    return residuals.tensor(products), residuals.tensor(means)

@@ -1,229 +1,199 @@
-"""Observations as rows of one linear Gaussian model, given a best fit."""
+"""Observations that are linear in the coefficients: marks, maps, series and numbers."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
+from torchcal.calibration.constants import CLEARANCE, EXPECTED
+from torchcal.calibration.errors.suspects import suspects
 from torchcal.calibration.likelihoods.best_fit import BestFit
+from torchcal.calibration.likelihoods.rows import Comparison, Part, Rows, Sightings
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import warn
 from torchcal.core.observations import Marks, Measured
 from torchcal.core.observing import Placed, place
+from torchcal.emulation.novelty import novelty
 
-# Noise is cut off at the lower bound, so a map is read only where it is this many sds above it.
-_CLEARANCE = 3
-# Where the wet readings are not dense, dry ones still add something, and so many are kept.
-_MOST_DRY = 100
-# From this many readings on, a map or a series is dense: see `Readings.rows_at`.
-_DENSE = 500
+# The first search looks at so many readings, and the likelihood at so many dry ones.
+_MOST_ROUGH, _MOST_DRY = 512, 64
 # Differences between neighbours tell noise from smooth misfit, given this many readings.
 _ENOUGH_ORDERED = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """`target = design @ drivers + errors @ z + own @ z' + gain * discrepancy(points) + sd * z''`.
+class _Sorted:
+    """The readings at a best fit: those read as values, as `dry` and not at all."""
 
-    `design` is `(rows, drivers)`; `errors` and `own` have a column per pattern. The standard normal
-    `z` is shared by all observations, `z'` by the rows of this one, and `z''` by none. A `dry` row
-    says only that the right side stayed below its target. `noise` is `sd` if all of that was
-    estimated. Dense rows also have a `scatter`, which joins `sd` once the noise is known.
-    """
-
-    design: np.ndarray
-    target: np.ndarray
-    errors: np.ndarray
-    own: np.ndarray
-    gain: np.ndarray
-    points: np.ndarray
-    sd: np.ndarray
+    best: BestFit
+    residual: np.ndarray
+    noise: float
+    variances: np.ndarray
+    wet: np.ndarray
     dry: np.ndarray
-    noise: float | None = None
-    scatter: np.ndarray | None = None
-
-    def scaled(self, factor: float) -> "Rows":
-        """With the noise multiplied."""
-        return replace(self, sd=factor * self.sd, noise=self.noise and factor * self.noise)
-
-    def scattered(self) -> "Rows":
-        """With `scatter` joined to `sd`."""
-        if self.scatter is None:
-            return self
-        return replace(self, sd=np.hypot(self.sd, self.scatter), scatter=None)
-
-    def take(self, kept: np.ndarray) -> "Rows":
-        arrays = {key: value for key, value in vars(self).items() if np.ndim(value)}
-        return replace(self, **{key: value[kept] for key, value in arrays.items()})
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """An observation beside the fit, at `points`, for the report and its warnings.
-
-    `misfit` is the residual's size as a multiple of what noise and emulator error explain.
-    `novelty` is the distance to the nearest run as a multiple of the widest gap between runs.
-    """
-
-    source: str
-    kind: str
-    points: np.ndarray
-    observed: np.ndarray
-    fitted: np.ndarray
-    misfit: float
-    novelty: float
-
-
-class ObservationModel(Protocol):
-    """One observation. Its `drivers` are what its rows are linear in."""
-
-    source: str
-
-    def rough_fit(self, coefficients: Tensor) -> Tensor:
-        """A log likelihood `(points,)` that needs no best fit, to find the first one."""
-
-    def rows_at(self, best: BestFit) -> tuple[Rows, "Drivers"]: ...
-
-    def compare(self, best: BestFit) -> Comparison: ...
-
-
-class Drivers(Protocol):
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        """`(points, drivers)` from `(points, components)`."""
+    suspect: np.ndarray
 
 
 class Readings:
-    """Observations that are linear in the coefficients: marks, maps, series and numbers."""
+    """`target` is `design (readings, components)` times the coefficients, give or take `sd`."""
 
-    def __init__(self, placed: Placed, emulator: Surrogate) -> None:
-        self.source, self._placed, self._emulator = placed.source, placed, emulator
+    def __init__(self, observation: Marks | Measured, emulator: Surrogate) -> None:
+        placed = place(observation, emulator.support, emulator.output.name, emulator.terrain)
+        placed = placed.where_known(emulator.background)
+        if emulator.output.transform == "log":
+            placed = _positive(placed, emulator)
+        self.source, self.kind = placed.source, "field" if placed.ordered else "marks"
+        self._placed, self._emulator = placed, emulator
         self._matrix = placed.matrix[:, emulator.varying]
-        self._offset = placed.matrix @ emulator.latent(np.zeros((1, len(emulator.basis))))[0]
         self.points = placed.matrix @ emulator.support.points
         self.varies = np.diff(self._matrix.indptr) > 0
         self.design = self._matrix @ emulator.basis.vectors.T
         self._values, self.sd = placed.values, placed.sd
-        self._lower = (
-            emulator.output.lower if placed.ordered and emulator.support.size > 1 else None
-        )
         if emulator.output.transform == "log":
             self._values, self.sd = np.log(placed.values), placed.sd / placed.values
-            self._lower = None
-        self.target = self._values - self._offset
-        self._floor = 1e-6 * typical_spread(emulator)
-        used = self.varies | ~self.varies.any()
-        stacked = np.column_stack([self.design[used], self.target[used]])
-        self._gram, self._count = torch.tensor(stacked.T @ stacked), int(used.sum())
+        origin = emulator.latent(np.zeros((1, len(emulator.basis))))[0]
+        self.target = self._values - placed.matrix @ origin
+        self._spread = typical_spread(emulator)
+        self._last: _Sorted | None = None
 
-    @classmethod
-    def of(cls, observation: Marks | Measured, emulator: Surrogate) -> "Readings":
-        """Without the readings that the emulator has no value for."""
-        placed = place(observation, emulator.support, emulator.output.name, emulator.terrain)
-        placed = placed.where_known(emulator.background)
-        if emulator.output.transform == "log" and (unusable := placed.values <= 0).any():
-            warn(
-                f"{placed.source}: {unusable.sum()} values at or below zero have no logarithm, "
-                "and are left out."
-            )
-            placed = placed.take(~unusable)
-        return cls(placed, emulator)
+    def drivers(self, coefficients: Tensor) -> Tensor:
+        return coefficients
 
     def rough_fit(self, coefficients: Tensor) -> Tensor:
-        extended = torch.cat([coefficients, -torch.ones_like(coefficients[:, :1])], dim=1)
-        squares = ((extended @ self._gram.to(coefficients)) * extended).sum(dim=1)
-        return -0.5 * self._count * (squares.clamp_min(0) + self._floor**2).log()
-
-    def rows_at(self, best: BestFit) -> tuple[Rows, Drivers]:
-        residual = self.target - self.design @ best.coefficients
-        used, dry = self._usable(residual)
-        wet = used & ~dry
-        estimated = np.isnan(self.sd)
-        noise = self._noise(residual[wet & estimated]) if estimated[used].any() else None
-        patterns = self._matrix[used] @ best.patterns.T
-        # The next error will not lie in the span of a few past ones, but it will be large in the
-        # same cells. It is smooth, so it cannot average out over them: each cell's variance counts
-        # as many times as there are cells for each pattern.
-        scatter = None
-        if self._placed.ordered and len(patterns) >= _DENSE:
-            scatter = np.linalg.norm(patterns, axis=1) * np.sqrt(len(patterns) / patterns.shape[1])
-        latent = np.nan_to_num(self._emulator.latent(best.coefficients[None])[0])
-        doubts = [each[used] @ latent for each in self._placed.doubts()]
-        rows = Rows(
-            design=self.design[used],
-            target=self.target[used],
-            errors=np.hstack([patterns, self.design[used] * best.coefficient_sd]),
-            own=np.reshape(doubts, (len(doubts), len(patterns))).T,
-            gain=np.ones(len(patterns)),
-            points=self.points[used],
-            sd=np.where(estimated, noise or 0, self.sd)[used],
-            dry=dry[used],
-            noise=noise if estimated[used].all() else None,
-            scatter=scatter,
+        """By absolute misses, which a bad reading cannot sway."""
+        rows = np.flatnonzero(self.varies | ~self.varies.any())
+        some = rows[:: len(rows) // _MOST_ROUGH + 1]
+        design, target = (
+            coefficients.new_tensor(each[some]) for each in (self.design, self.target)
         )
-        return rows, lambda coefficients: coefficients
+        misses = coefficients @ design.T - target
+        misses = misses.abs().where(
+            (misses > 0) | ~torch.tensor(self._placed.dry[some]).to(misses.device), 0
+        )
+        sd = np.nan_to_num(self.sd[some], nan=1e-3 * self._spread)
+        return -len(rows) * (misses / misses.new_tensor(sd)).mean(dim=1).log1p()
 
-    def _usable(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which readings to use, and which of them as dry."""
-        if self._lower is None:
-            return np.ones(len(residual), bool), self._placed.dry
-        height = self._values - self._lower
-        above = height > 0
-        clearance = _CLEARANCE * self._roughness(residual[above], self.sd[above])
-        wet = (height - residual > clearance) | (height > 2 * clearance)
-        if wet.sum() >= _DENSE:
-            return wet, np.zeros_like(wet)
-        dry = np.flatnonzero(~above & self.varies)
-        used = above.copy()
-        used[dry[:: len(dry) // _MOST_DRY + 1]] = True
-        return used | ~used.any(), ~above
+    def _sorted(self, best: BestFit) -> _Sorted:
+        if self._last is not None and self._last.best is best:
+            return self._last
+        residual, lower = self.target - self.design @ best.coefficients, best.relief.lower
+        dry = self._placed.dry
+        if self._placed.ordered and lower is not None:
+            dry = self._values <= lower
+        noise = self._noise(residual[~dry], self.sd[~dry])
+        clearance = CLEARANCE * np.where(np.isnan(self.sd), noise, self.sd)
+        wet = ~dry | (residual < -clearance)  # a dry reading where the fit is wet is plainly a miss
+        if self._placed.ordered and lower is not None and dry.any():
+            height = self._values - lower
+            wet = (height - residual > clearance) | (height > 2 * clearance)
+        variances = np.zeros((len(wet), len(Part)))
+        variances[:, : Part.ROUGH] = self._noise_shapes(self._values - residual, wet)
+        variances[wet, Part.ROUGH :] = self._model_shapes(best, wet)
+        variances[~wet, Part.ROUGH] = (self._placed.matrix @ best.shape)[~wet] ** 2
+        sd = np.sqrt(variances[wet][:, [Part.GIVEN, Part.EMULATOR]].sum(axis=1))
+        slack = np.hypot(2 * np.sqrt(variances[wet, Part.STEEP]), EXPECTED * self._spread)
+        suspect = np.zeros_like(wet)
+        suspect[wet] = suspects(residual[wet], self.points[wet], sd, slack, len(best.steps))
+        self._last = _Sorted(best, residual, noise, variances, wet & ~suspect, ~wet, suspect)
+        return self._last
 
-    def _roughness(self, residual: np.ndarray, sd: np.ndarray) -> float:
-        """The size of the noise alone."""
+    def _noise(self, residual: np.ndarray, sd: np.ndarray) -> float:
+        """The size of the noise alone, by medians."""
         if len(sd) and np.isfinite(sd).all():
-            return _rms(sd)
+            return float(np.median(sd))
+        if len(residual) < len(self._emulator.space) + 2:
+            return EXPECTED * self._spread
         if self._placed.ordered and len(residual) >= _ENOUGH_ORDERED:
-            return max(_rms(np.diff(residual)) / 2**0.5, self._floor)
-        return self._noise(residual)
+            residual = np.diff(residual) / 2**0.5
+        return max(float(np.median(abs(residual))) / 0.6745, 1e-6 * self._spread)
 
-    def _noise(self, residual: np.ndarray) -> float:
-        """All that the fit leaves; a tenth of the runs' spread if too few readings can tell."""
-        spare = len(residual) - len(self._emulator.space)
-        if spare < 2:
-            return 0.1 * typical_spread(self._emulator)
-        return max(float(np.sqrt(residual @ residual / spare)), self._floor)
+    def _noise_shapes(self, fitted: np.ndarray, wet: np.ndarray) -> np.ndarray:
+        unknown, growth = np.isnan(self.sd), np.ones(len(fitted))
+        if fitted[wet].any() and not self._emulator.output.transform:
+            growth = fitted**2 / np.mean(fitted[wet] ** 2)
+        return np.column_stack([np.nan_to_num(self.sd) ** 2, unknown, unknown * growth])
+
+    def _model_shapes(self, best: BestFit, rows: np.ndarray) -> np.ndarray:
+        matrix, steepness = self._placed.matrix[rows], np.zeros(len(best.shape))
+        cells = np.unique(matrix.indices)
+        steepness[cells] = best.relief.steepness(cells)
+        rough = sparse.csr_array(matrix.power(2)) @ np.column_stack([best.shape**2, steepness])
+        return np.column_stack([rough, np.square(self._errors(best, rows)).sum(axis=1)])
+
+    def _errors(self, best: BestFit, rows: np.ndarray) -> np.ndarray:
+        patterns = self._matrix[rows] @ best.patterns.T
+        return np.hstack([patterns, self.design[rows] * best.coefficient_sd])
+
+    def rows(self, best: BestFit) -> Rows:
+        found, target = self._sorted(best), self.target
+        dry = np.flatnonzero(found.dry & self.varies)
+        used = found.wet.copy()
+        used[dry[:: len(dry) // _MOST_DRY + 1]] = True
+        if self._placed.ordered and best.relief.lower is not None:
+            limit = best.relief.lower + 2 * CLEARANCE * np.nan_to_num(self.sd, nan=found.noise)
+            target = np.where(found.dry, target - self._values + limit, target)
+        latent = np.nan_to_num(best.relief.values)
+        doubts = [each[used] @ latent for each in self._placed.doubts()]
+        return Rows(
+            design=self.design[used],
+            target=target[used],
+            errors=self._errors(best, used),
+            own=np.reshape(doubts, (len(doubts), used.sum())).T,
+            gain=(self._placed.matrix @ best.shape)[used],
+            points=self.points[used],
+            variances=found.variances[used],
+            dry=found.dry[used],
+        )
+
+    def sightings(self, best: BestFit) -> Sightings:
+        found, matrix = self._sorted(best), self._placed.matrix
+        # A value within the noise of zero says only that the truth is not much larger.
+        margin = found.dry * self._placed.ordered * np.nan_to_num(self.sd, nan=found.noise)
+        seen = Sightings(
+            cells=matrix.indices[matrix.indptr[:-1]],
+            values=self._values + margin,
+            side=-1 * found.dry,
+            rate=np.zeros(len(margin)),
+            alone=found.dry & (not self._placed.ordered),
+            variances=found.variances,
+        )
+        return seen.take((np.diff(matrix.indptr) == 1) & ~found.suspect)
 
     def compare(self, best: BestFit) -> Comparison:
-        rows, _ = self.rows_at(best)
+        found, rows = self._sorted(best), self.rows(best)
         residual = rows.target - rows.design @ best.coefficients
-        everywhere = self.target - self.design @ best.coefficients
-        used, dry = self._usable(everywhere)
-        noise = self._roughness(everywhere[used & ~dry], self.sd[used & ~dry])
-        given = np.where(np.isnan(self.sd[used]), noise, self.sd[used])
-        expected = np.sqrt(given**2 + np.square(np.hstack([rows.errors, rows.own])).sum(axis=1))
         residual[rows.dry] = residual[rows.dry].clip(max=0)
-        runs = self._emulator.fine_coefficients @ rows.design.T
+        noise = rows.variances[:, Part.GIVEN] + found.noise**2 * rows.variances[:, Part.EVEN]
+        expected = noise + np.square(np.hstack([rows.errors, rows.own])).sum(axis=1)
+        counted = ~rows.dry | rows.dry.all()
+        seen = ~found.suspect & (self.varies | found.wet | ~self.varies.any())
+        runs = self._emulator.fine_coefficients @ self.design[seen].T
+        fitted = self._emulator.to_output(self._values - found.residual)
         return Comparison(
             source=self.source,
-            kind="field" if self._placed.ordered else "marks",
+            kind=self.kind,
             points=self.points,
             observed=self._placed.values,
-            fitted=self._emulator.to_output(self._values - everywhere),
-            misfit=_rms(residual / expected),
-            novelty=novelty(runs, rows.target, noise),
+            fitted=fitted,
+            misfit=float(np.sqrt((residual**2 / expected)[counted].sum() / max(counted.sum(), 1))),
+            novelty=float(novelty(runs, self.target[seen], found.noise)),
+            suspects=tuple(
+                f"{self._placed.label(row)} ({self._placed.values[row]:.4g} where the fit has "
+                f"{fitted[row]:.4g})"
+                for row in np.argsort(-abs(found.residual) * found.suspect)[: found.suspect.sum()]
+            ),
         )
 
 
-def novelty(runs: np.ndarray, observed: np.ndarray, noise: float) -> float:
-    """From `observed (rows,)` to the nearest of `runs (runs, rows)`, over the runs' widest gap."""
-    centred = np.vstack([runs, observed]) - runs.mean(axis=0)
-    products = centred @ centred.T / len(observed)
-    squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
-    np.fill_diagonal(squares, np.inf)
-    nearest = squares[:, :-1].min(axis=1).clip(0)
-    return float(np.sqrt(nearest[-1] / (nearest[:-1].max() + noise**2 + 1e-300)))
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+def _positive(placed: Placed, emulator: Surrogate) -> Placed:
+    """The readings that have a logarithm. A dry mark lies below the least value that tells."""
+    least = np.exp(np.nanmin(emulator.latent(emulator.fine_coefficients)))
+    placed = replace(placed, values=np.where(placed.dry, np.fmax(placed.sd, least), placed.values))
+    if (unusable := placed.values <= 0).any():
+        warn(
+            f"{placed.source}: {unusable.sum()} values at or below zero have no logarithm, and are "
+            "left out."
+        )
+    return placed.take(~unusable)

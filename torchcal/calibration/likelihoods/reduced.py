@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.likelihoods.discrepancy import Bumps, expected_sd, span
+from torchcal.calibration.constants import EXPECTED
+from torchcal.calibration.likelihoods.bumps import Bumps, span
 from torchcal.calibration.likelihoods.readings import Readings
-from torchcal.calibration.surrogate import Surrogate
+from torchcal.calibration.surrogate import Surrogate, typical_spread
 
 # The authors' inverse-gamma prior on the noise variance, in the output's units squared.
 _NOISE_SHAPE = _NOISE_RATE = 0.2
@@ -54,7 +55,7 @@ class ReducedLikelihood:
         if not self._known:
             self.scales["precision"] = dist.Gamma(self._one * _NOISE_SHAPE, _NOISE_RATE)
         if self.bumps:
-            expected = self._one * math.log(expected_sd(discrepancy, emulator))
+            expected = self._one * math.log(discrepancy.sd or EXPECTED * typical_spread(emulator))
             self.scales["discrepancy"] = dist.LogNormal(expected, _DISCREPANCY_SPREAD)
 
     def __call__(self, settings: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
@@ -78,11 +79,3 @@ class ReducedLikelihood:
         """The sampled error scales under the names and in the units that users see."""
         named = {} if self._known else {"noise_sd": sites["precision"].rsqrt()}
         return named | ({"discrepancy_sd": sites["discrepancy"]} if self.bumps else {})
-
-    def heights(self, settings: Tensor, sites: Mapping[str, Tensor]) -> np.ndarray:
-        """The posterior mean height of each bump."""
-        weights = torch.cholesky_solve(*self._residual(settings, sites))[..., 0]
-        heights = (
-            sites["discrepancy"][:, None] ** 2 * weights @ self._loadings[:, self._components :]
-        )
-        return heights.mean(dim=0).cpu().numpy()

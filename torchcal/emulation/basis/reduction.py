@@ -11,6 +11,7 @@ from torchcal.core.resampling import Method, Resampler
 from torchcal.core.study import Level, Study
 from torchcal.emulation.basis.components import Basis, Decomposition
 from torchcal.emulation.config import ModelConfig
+from torchcal.emulation.disagreement import difference_weights, smoothed
 
 MOST_AUTO_COMPONENTS = 32
 # Values resampled at a time.
@@ -25,7 +26,8 @@ class Reduction:
 
     `background (cells,)` holds the other cells' values. `scores` has the coefficients `(runs,
     components)` of each level. `truncation (fine runs, varying cells)` is what a basis made
-    without a run leaves out of that run.
+    without a run leaves out of that run. `disagreement (cells,)` is the typical difference
+    between the two finest levels.
     """
 
     background: np.ndarray
@@ -33,6 +35,7 @@ class Reduction:
     basis: Basis
     scores: list[np.ndarray]
     truncation: np.ndarray
+    disagreement: np.ndarray | None
 
 
 def reduce_study(study: Study, config: ModelConfig) -> Reduction:
@@ -76,16 +79,21 @@ def reduce_study(study: Study, config: ModelConfig) -> Reduction:
     found = Decomposition(products[members])
     count = _count(config, found, len(fine))
     leftovers = _leftovers(found.gram, len(fine), count)
-    mean, vectors, truncation = [], [], []
+    mean, vectors, truncation, squares = [], [], [], []
+    apart = difference_weights(study) if coarse else None
     for block in blocks(varying):
         mean.append(block[members].mean(axis=0))
         runs = block[members] - mean[-1]
         vectors.append(found.weights[:count] @ runs)
         truncation.append((leftovers @ runs).astype(np.float32))
+        if apart is not None:
+            squares.append(np.square(apart @ block[-apart.shape[1] :]).mean(axis=0))
+    supports = [level.support for level in study.levels[:-3:-1]]
+    disagreement = smoothed(np.concatenate(squares), varying, *supports) if coarse else None
     variances = found.squares[:count] / (len(found.gram) - 1)
     basis = Basis(np.concatenate(mean), np.hstack(vectors), variances)
     by_level = np.split(products @ found.weights[:count].T, np.cumsum(list(map(len, coarse))))
-    return Reduction(background, varying, basis, by_level, np.hstack(truncation))
+    return Reduction(background, varying, basis, by_level, np.hstack(truncation), disagreement)
 
 
 def _read(study: Study, level: Level, advance: progress.Advance) -> np.ndarray:

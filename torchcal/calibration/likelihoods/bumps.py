@@ -1,20 +1,13 @@
-"""Smooth model error, as Gaussian bumps on lattices with normal heights (Higdon 1998)."""
+"""The published discrepancy, as Gaussian bumps on lattices with normal heights (Higdon 1998)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import InputError
 
 MOST_KNOTS = 600
-
-
-def expected_sd(config: DiscrepancyConfig, emulator: Surrogate) -> float:
-    """The size expected beforehand: as given, or a fifth of the runs' spread."""
-    return config.sd or 0.2 * typical_spread(emulator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +56,6 @@ class Bumps:
     def layer(self) -> np.ndarray:
         """The index in `sds` of each bump."""
         return np.repeat(range(len(self.sds)), [1, *map(len, self.knots)])
-
-    @property
-    def sd(self) -> float:
-        return float(np.linalg.norm(self.sds))
-
-    def sized(self, sds: np.ndarray) -> "Bumps":
-        return replace(self, sds=sds)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """`(points, bumps)`, to be multiplied by standard normal heights."""

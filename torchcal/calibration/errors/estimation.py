@@ -1,0 +1,91 @@
+"""The posterior of the errors' sizes, by importance sampling about its mode."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from pyro.distributions import MultivariateStudentT
+from scipy import optimize
+from torch import Tensor
+
+from torchcal.calibration.errors.residuals import Residuals
+from torchcal.calibration.errors.sizes import Sizes
+
+# Each of two rounds draws as many points as fill so many entries of covariance, within limits.
+_ENTRIES, _FEWEST, _MOST = 4_000_000, 160, 2000
+_AT_A_TIME = 400_000
+# The priors are standard normal, and a float holds their tails up to here.
+_REACH = 7.0
+_FREEDOM = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class SizePosterior:
+    """Weighted draws, from those that leave the parameters vaguest to those that leave them sharp."""
+
+    draws: Sizes
+    cumulative: Tensor
+
+    def at(self, shares: Tensor) -> Sizes:
+        """The draws at these quantiles."""
+        rows = torch.searchsorted(self.cumulative, shares.to(self.cumulative))
+        return self.draws[rows.clamp_max(len(self.cumulative) - 1)]
+
+    def strata(self, count: int) -> Sizes:
+        """So many draws of equal weight that stand for all."""
+        return self.at((torch.arange(count) + 0.5) / count)
+
+
+def _heights(residuals: Residuals, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The log posterior density of each point, and the information that it leaves."""
+    batch = max(_AT_A_TIME // max(len(residuals.miss), 1) ** 2, 1)
+    within = points.clamp(-_REACH, _REACH)
+    parts = [residuals.log_likelihood(residuals.prior(some)) for some in within.split(batch)]
+    likelihood, information = map(torch.cat, zip(*parts, strict=True))
+    return likelihood - 0.5 * points.square().sum(dim=1), information
+
+
+@torch.enable_grad()
+def _slopes(residuals: Residuals, points: Tensor) -> tuple[Tensor, Tensor]:
+    points = points.clone().requires_grad_()
+    heights = _heights(residuals, points)[0]
+    return heights.detach(), torch.autograd.grad(heights.sum(), points)[0].nan_to_num(0, 0, 0)
+
+
+def most_probable(residuals: Residuals, start: Tensor | None = None) -> Tensor:
+    """The mode `(size,)`, in the coordinates of the prior."""
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        height, slope = _slopes(residuals, residuals.tensor(point[None]))
+        return min(-height.item(), 1e15), -slope[0].cpu().numpy()
+
+    sizes = [float(np.sqrt(miss @ miss / max(len(miss), 1))) for miss in residuals.misses]
+    first = residuals.prior.start(sizes) if start is None else start.cpu().numpy()
+    bounds, options = [(-_REACH, _REACH)] * len(first), {"maxfun": 100, "gtol": 0.05, "ftol": 1e-7}
+    found = optimize.minimize(loss, first, jac=True, bounds=bounds, options=options)
+    return residuals.tensor(found.x)
+
+
+def size_posterior(residuals: Residuals, mode: Tensor) -> SizePosterior:
+    """The first round draws from the curvature at the mode, the second from the first's moments."""
+    steps = 1e-4 * torch.eye(len(mode)).to(mode)
+    slopes = _slopes(residuals, torch.cat([mode[None], mode + steps]))[1]
+    curvature = (slopes[0] - slopes[1:]) / 1e-4
+    values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
+    centre, spread = mode, vectors / values.clamp_min(1) @ vectors.T
+    count = int(np.clip(_ENTRIES // max(len(residuals.miss), 1) ** 2, _FEWEST, _MOST))
+    proposals, points, found = [], mode[None], [_heights(residuals, mode[None])]
+    for _ in range(2):
+        proposals.append(MultivariateStudentT(_FREEDOM, centre, torch.linalg.cholesky(spread)))
+        points = torch.cat([points, proposals[-1].sample((count,))])
+        found.append(_heights(residuals, points[-count:]))
+        heights, information = map(torch.cat, zip(*found, strict=True))
+        proposed = torch.stack([each.log_prob(points) for each in proposals]).logsumexp(dim=0)
+        weights = (heights - proposed).softmax(dim=0).nan_to_num(1 / len(points))
+        # Few effective draws say little of the moments, so they count only beside the old ones.
+        trust = 1 / (1 + len(mode) * weights.square().sum())
+        centre = centre.lerp(weights @ points, trust)
+        spread = spread.lerp((points - centre).T * weights @ (points - centre), trust)
+    order = information.nan_to_num().argsort()
+    draws = residuals.prior(points[order].clamp(-_REACH, _REACH))
+    return SizePosterior(draws, weights[order].cumsum(dim=0))

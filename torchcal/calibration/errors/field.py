@@ -1,0 +1,109 @@
+"""What a calibration has learned of reality minus the simulator, cell by cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from torchcal.calibration.errors.patches import distances
+from torchcal.calibration.errors.sizes import correlation
+from torchcal.core.study import Output
+from torchcal.core.supports import Support
+
+# A mixture of kernels is read from a table of so many distances.
+_TABLE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """The smooth error's covariance, averaged over draws of its sd and its length."""
+
+    kind: str
+    sds: np.ndarray
+    lengths: np.ndarray
+
+    def __call__(self, distance: np.ndarray) -> np.ndarray:
+        # The table is even in the square root of distance, and so finest where kernels are steep.
+        reach = float(np.max(distance, initial=1e-300))
+        table = reach * np.linspace(0, 1, _TABLE)[:, None] ** 2
+        values = correlation(table, self.lengths, self.kind) @ self.sds**2 / len(self.sds)
+        position = np.sqrt(distance / reach) * (_TABLE - 1)
+        below = position.astype(int)
+        return values[below] + (position - below) * np.diff(values, append=0)[below]
+
+
+@dataclass(frozen=True, eq=False)
+class ModelError:
+    """Plain arrays, saved with the posterior. Values are those of the latent output.
+
+    The error is `shape (cells,)` times a Gaussian process with the `Kernel` of `kind`, `sds` and
+    `lengths`, plus a rough part of variance `rough * shape^2 + steep * steepness`. It was learned
+    beside the fit `reference (cells,)`, of the `quantity` on the support with these `landmarks`.
+
+    The process was seen in patches with `centres` and `spreads`, as `means` with the `variances`.
+    At one posterior draw the means are `means - modes @ loadings[draw]`.
+
+    Single `cells` were seen as in `Sightings`, with the variance `noise`. A value takes the share
+    `trust` of its cell's error upon itself.
+    """
+
+    kind: str
+    quantity: str
+    landmarks: np.ndarray
+    reference: np.ndarray
+    shape: np.ndarray
+    sds: np.ndarray
+    lengths: np.ndarray
+    rough: float
+    steep: float
+    centres: np.ndarray
+    spreads: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    modes: np.ndarray
+    loadings: np.ndarray
+    cells: np.ndarray
+    values: np.ndarray
+    side: np.ndarray
+    rate: np.ndarray
+    noise: np.ndarray
+    trust: np.ndarray
+
+    @property
+    def variance(self) -> float:
+        """That of the process where nothing was seen."""
+        return float(np.mean(self.sds**2))
+
+    def _covariance(self, points: np.ndarray, spreads: np.ndarray | float) -> np.ndarray:
+        kernel = Kernel(self.kind, self.sds, self.lengths)
+        return kernel(distances(points, self.centres, spreads, self.spreads))
+
+    @cached_property
+    def _whitening(self) -> np.ndarray:
+        seen = self._covariance(self.centres, self.spreads)
+        # The table's rounding must not make the covariance indefinite.
+        seen[np.diag_indices_from(seen)] += self.variances + 1e-5 * self.variance
+        return linalg.solve_triangular(np.linalg.cholesky(seen), np.eye(len(seen)), lower=True)
+
+    def mean(self, points: np.ndarray) -> np.ndarray:
+        """That of the process at `(points, axes)`."""
+        return self._covariance(points, 0.0) @ (self._whitening.T @ (self._whitening @ self.means))
+
+    def kriged(self, points: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The process's mean `(draws, points)` at these posterior draws, and its variance."""
+        white = self._covariance(points, 0.0) @ self._whitening.T
+        mean, modes = (white @ (self._whitening @ each) for each in (self.means, self.modes))
+        left = self.variance - np.square(white).sum(axis=1)
+        return mean - self.loadings[draws] @ modes.T, left.clip(0)
+
+
+def quantity(output: Output) -> str:
+    """What an error is an error of."""
+    return f"{output.name} ({output.units}, {output.transform})".casefold()
+
+
+def landmarks(support: Support) -> np.ndarray:
+    """A few numbers by which to know a support again."""
+    points = support.points
+    return np.r_[support.size, points[0], points[-1], points.mean(axis=0)]

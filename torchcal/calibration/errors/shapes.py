@@ -1,0 +1,78 @@
+"""Where a model is likely to be wrong, as far as its own output shows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from torchcal.core.supports import Support
+
+# Emulated dry ground is zero only to within its error, so wet starts at this share of the depth.
+_DAMP = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Relief:
+    """An output's `values (cells,)`, each seen beside its neighbours."""
+
+    support: Support
+    values: np.ndarray
+    lower: float | None
+
+    @cached_property
+    def damp(self) -> float:
+        """The value up to which a cell is dry."""
+        if self.lower is None:
+            return -np.inf
+        heights = np.nan_to_num(self.values - self.lower).clip(0)
+        return self.lower + _DAMP * float(heights @ heights / max(heights.sum(), 1e-300))
+
+    @cached_property
+    def wet(self) -> np.ndarray:
+        return self.values > self.damp
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return self.support.points
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._points, balanced_tree=False, compact_nodes=False)
+
+    def around(self, cells: np.ndarray) -> np.ndarray:
+        """The neighbours `(cells, neighbours)`: eight on a map, two in time."""
+        count = min(3**self._tree.m, self.support.size)
+        return self._tree.query(self._points[cells], range(1, count + 1))[1][:, count > 1 :]
+
+    def steepness(self, cells: np.ndarray) -> np.ndarray:
+        """The mean square difference from the neighbours.
+
+        It is the error of a feature that lies a cell out of place, as a wall or a bank does on a
+        grid too coarse for it.
+        """
+        if self.support.size == 1:
+            return np.zeros(len(cells))
+        differences = self.values[self.around(cells)] - self.values[cells, None]
+        return np.square(np.nan_to_num(differences)).mean(axis=1)
+
+    def freeboard(self, terrain: np.ndarray | None) -> np.ndarray:
+        """How far the water must rise to reach each cell of a map; zero where it is wet.
+
+        The nearest water surface is carried outwards. Ground also counts as rising with distance,
+        at the typical slope of the shore, since low ground that stays dry has something in between.
+        """
+        rise, wet = np.zeros(self.support.size), np.flatnonzero(self.wet)
+        dry = np.flatnonzero(~self.wet & np.isfinite(self.values))
+        if self.lower is None or self._tree.m != 2 or not len(wet) or not len(dry):
+            return rise
+        distance, nearest = KDTree(self._points[wet]).query(self._points[dry])
+        nearest, steps = wet[nearest], distance / self.support.spacing
+        depth = self.values - self.lower
+        shore = np.median(depth[np.unique(nearest[steps <= max(1.5, steps.min())])])
+        rise[dry] = shore * np.maximum(2 * steps - 1, 0)
+        if terrain is not None:
+            ground = terrain.ravel()
+            climb = np.nan_to_num(ground[dry] - ground[nearest] - depth[nearest])
+            rise[dry] = np.maximum(rise[dry], climb)
+        return rise

@@ -1,0 +1,105 @@
+"""The unknown sizes of noise and model error, and their priors."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from torchcal.calibration.config import DiscrepancyConfig
+from torchcal.calibration.constants import EXPECTED
+
+# Unknown noise is at least this share of the runs' spread, so that no covariance is singular.
+_LEAST = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """Draws of what is unknown of the errors, along the first axis.
+
+    Smooth model error has the sd `smooth` and the correlation `length`. `parts (draws,
+    observations, parts)` multiplies the variance of each `Part`, and `emulator` the sd of the
+    emulator's error. `noise (draws, observations)` is the sd of measurement error not given.
+    """
+
+    smooth: Tensor
+    length: Tensor
+    emulator: Tensor
+    noise: Tensor
+    parts: Tensor
+
+    def __getitem__(self, rows: Any) -> "Sizes":
+        return Sizes(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+
+def correlation(distance: Any, length: Any, kind: str) -> Any:
+    """Of smooth model error, for arrays or tensors."""
+    ratio = distance / length
+    if kind == "smooth":
+        return 1 / (1 + ratio**2)
+    return (-ratio).exp() if isinstance(ratio, Tensor) else np.exp(-ratio)
+
+
+class SizePrior:
+    """Maps standard normal points `(draws, size)` onto `Sizes`.
+
+    `spread` is that of the runs, `lengths` bound the correlation length, and `steep` is the flood's
+    mean steepness. `unknown` says which observations have noise to estimate.
+    """
+
+    def __init__(
+        self,
+        config: DiscrepancyConfig,
+        spread: float,
+        lengths: tuple[float, float],
+        steep: float,
+        unknown: list[bool],
+    ) -> None:
+        self.kind, self.lengths, self.steep, self.unknown = config.name, lengths, steep, unknown
+        self._spread, self.expected = spread, config.sd or EXPECTED * spread
+        model = {"none": [], "smooth": ["smooth", "length"]}
+        self.model_axes = model.get(self.kind, ["smooth", "length", "rough", "steep"])
+        self._axes = [*self.model_axes, "emulator"]
+        self._axes += [f"{key}{i}" for i in np.flatnonzero(unknown) for key in ("noise", "growth")]
+        self.size = len(self._axes)
+
+    def __call__(self, points: Tensor) -> Sizes:
+        given, zero = dict(zip(self._axes, points.T, strict=True)), 0 * points[:, 0]
+        # An error that mimics a change of parameters leaves no residual to learn from. So the
+        # emulator's may be larger than nearby, with a Pareto tail, but never smaller.
+        emulator = ndtr(-given["emulator"]).rsqrt()
+        smooth = self.expected * _lomax(given["smooth"]) if "smooth" in given else zero
+        shortest, longest = self.lengths
+        length = shortest * (longest / shortest) ** ndtr(given.get("length", zero))
+        rough, steep = (
+            (smooth * given[key].exp()) ** 2 / 4 if key in given else zero
+            for key in ("rough", "steep")
+        )
+        noises, parts = [], []
+        for index, unknown in enumerate(self.unknown):
+            share = _LEAST + EXPECTED * _lomax(given[f"noise{index}"]) if unknown else zero
+            noise, growth = self._spread * share, given.get(f"growth{index}", zero)
+            even, growing = noise**2 * ndtr(-growth), noise**2 * ndtr(growth)
+            shapes = [1 + zero, even, growing, rough, steep / self.steep, emulator**2]
+            noises.append(noise)
+            parts.append(torch.stack(shapes, dim=1))
+        return Sizes(smooth, length, emulator, torch.stack(noises, 1), torch.stack(parts, 1))
+
+    def model_point(self, values: np.ndarray) -> np.ndarray:
+        """The point with these `values` along the `model_axes`, and at the median of the others."""
+        return np.pad(values.clip(-7, 7), (0, self.size - len(values)))
+
+    def start(self, residuals: list[float]) -> np.ndarray:
+        """A point at which the errors share each observation's root mean square residual."""
+        sizes = {f"noise{i}": rms / (EXPECTED * self._spread) for i, rms in enumerate(residuals)}
+        sizes["smooth"] = float(np.median(residuals)) / self.expected / 2
+        known = torch.tensor([sizes.get(axis, 1.0) for axis in self._axes], dtype=torch.float64)
+        points = ndtri(1 - (1 + known / 3) ** -3).clamp(-5, 5).numpy()
+        return np.where([axis in sizes for axis in self._axes], points, 0)
+
+
+def _lomax(normal: Tensor) -> Tensor:
+    """Flat below one, so that no error at all is plausible, with a long tail of finite variance."""
+    return 3 * (-torch.special.log_ndtr(-normal) / 3).expm1()
