@@ -1,9 +1,11 @@
 """Small studies whose truth is a formula."""
 
 import numpy as np
+import xarray as xr
 from scipy.stats import qmc
 
-from torchcal import Grid, Level, Output, Study
+from torchcal import Grid, Level, Output, Posterior, Study
+from torchcal.core.parameters import ParameterSpace
 
 RANGES = {"rough": (0.5, 2.0), "tilt": (-1.0, 1.0)}
 FINE = Grid.north_up(24, 40, west=500_000, north=4_000_240, cell=10, crs="EPSG:32618")
@@ -41,3 +43,14 @@ def noisy(values, sd, seed):
     """Noise on the wet cells, cut at zero."""
     noise = np.random.default_rng(seed).normal(0, sd, values.shape)
     return np.maximum(values + noise * (values > 0), 0)
+
+
+DRAWS = np.column_stack([np.random.default_rng(0).uniform(1, 1.5, 400), np.full(400, 0.2)])
+
+
+def posterior_of(draws=DRAWS, names=tuple(RANGES)):
+    columns = {
+        n: (("chain", "draw"), c.reshape(2, -1)) for n, c in zip(names, draws.T, strict=True)
+    }
+    space = ParameterSpace.of(dict.fromkeys(names, (-9, 9)))
+    return Posterior(space, xr.Dataset(columns), xr.Dataset(columns), {}, [], [])

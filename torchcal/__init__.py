@@ -15,16 +15,20 @@ if TYPE_CHECKING:
     from torchcal.emulation.emulator import Emulator
     from torchcal.formats.outputs import read
     from torchcal.formats.study.levels import read_study
-    from torchcal.projection.maps import project
+    from torchcal.inversion.model import InverseModel
+    from torchcal.projection.maps import Projection, project
     from torchcal.simulation.designs.tables import design
     from torchcal.simulation.ensemble import simulate
+    from torchcal.upskilling.upskiller import Upskiller
+    from torchcal.validation.emulators import Validation
+    from torchcal.validation.events import EventValidation
     from torchcal.validation.sensitivity import sensitivity
 
 # Names load on first use, so that importing torchcal does not load torch.
 _HOMES = {
     "api": ("calibrate", "load", "report", "train", "validate"),
     "calibration.posterior": ("Posterior",),
-    "projection.maps": ("project",),
+    "projection.maps": ("Projection", "project"),
     "core.errors": ("InputError", "TorchcalWarning"),
     "core.fields": ("Field",),
     "core.observations": ("Extent", "Marks", "Measured"),
@@ -36,15 +40,21 @@ _HOMES = {
     "formats.study.levels": ("read_study",),
     "simulation.designs.tables": ("design",),
     "simulation.ensemble": ("simulate",),
+    "inversion.model": ("InverseModel",),
+    "upskilling.upskiller": ("Upskiller",),
+    "validation.emulators": ("Validation",),
+    "validation.events": ("EventValidation",),
     "validation.sensitivity": ("sensitivity",),
 }
 
 __all__ = [
     "Emulator",
+    "EventValidation",
     "Extent",
     "Field",
     "Grid",
     "InputError",
+    "InverseModel",
     "Level",
     "Marks",
     "Measured",
@@ -53,10 +63,13 @@ __all__ = [
     "Parameter",
     "Posterior",
     "Prior",
+    "Projection",
     "Scalar",
     "Study",
     "TimeAxis",
     "TorchcalWarning",
+    "Upskiller",
+    "Validation",
     "calibrate",
     "design",
     "load",

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchcal.core.checks import check_type, checked_path, checked_seed
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
 from torchcal.formats.presets import Choice, preset
@@ -16,6 +17,8 @@ from torchcal.formats.study.levels import read_study
 if TYPE_CHECKING:
     from torchcal.calibration.posterior import Posterior
     from torchcal.calibration.surrogate import Surrogate
+    from torchcal.validation.emulators import Validation
+    from torchcal.validation.events import EventValidation
 
 StrPath = str | os.PathLike[str]
 
@@ -127,9 +130,9 @@ def validate(
     keep_twins: bool = False,
     truths: int = 20,
     noise: float | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
     device: str = "auto",
-) -> Any:
+) -> Validation | EventValidation:
     """Refit a model without some fine runs and score it on them. The result has `metrics`.
 
     `scheme` is `kfold` (the default for emulators), `loo`, `edge`, which holds out runs within the
@@ -137,7 +140,7 @@ def validate(
     column `group`. Coarse runs at held-out settings go too, unless `keep_twins`. An emulator is
     also calibrated against `truths` held-out runs, with added `noise`.
     """
-    config = preset("model", model)
+    config, seed = preset("model", model), checked_seed(seed)
     if config["method"] == "inverse":
         raise InputError(
             "An inverse network checks itself on held-out runs as it trains: see what 'torchcal "
@@ -170,6 +173,7 @@ def report(result: Any, path: StrPath) -> None:
     from torchcal.validation.emulators import Validation
     from torchcal.validation.events import EventValidation
 
+    checked_path(path, "path")
     if isinstance(result, Posterior):
         from torchcal.reporting.calibration import write_calibration_report
 
@@ -187,6 +191,10 @@ def report(result: Any, path: StrPath) -> None:
 
 
 def _study(study: Study | StrPath, levels: Sequence[str] | None, skip_failed: bool) -> Study:
-    if isinstance(study, Study):
-        return study.select(levels)
-    return read_study(study, levels=levels, skip_failed=skip_failed)
+    check_type(study, Study | str | os.PathLike, "study", "a Study, or the path of a study file")
+    if not isinstance(study, Study):
+        return read_study(study, levels=levels, skip_failed=skip_failed)
+    study = study.select(levels)
+    if skip_failed:
+        return study.with_levels([level.without_failed({}) for level in study.levels])
+    return study

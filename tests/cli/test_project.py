@@ -8,22 +8,10 @@ import xarray as xr
 
 import torchcal
 from tests import toys
+from tests.toys import DRAWS, posterior_of
 from torchcal import Level, Mesh, Output, Study, TimeAxis
-from torchcal.calibration.posterior import Posterior
 from torchcal.cli.commands import predict
-from torchcal.core.parameters import ParameterSpace
 from torchcal.formats.rasters.geotiff import write_geotiff
-from torchcal.projection import maps as projection
-
-DRAWS = np.column_stack([np.random.default_rng(0).uniform(1, 1.5, 400), np.full(400, 0.2)])
-
-
-def posterior_of(draws=DRAWS, names=tuple(toys.RANGES)):
-    columns = {
-        n: (("chain", "draw"), c.reshape(2, -1)) for n, c in zip(names, draws.T, strict=True)
-    }
-    space = ParameterSpace.of(dict.fromkeys(names, (-9, 9)))
-    return Posterior(space, xr.Dataset(columns), xr.Dataset(columns), {}, [], [])
 
 
 @pytest.fixture(scope="module")
@@ -60,25 +48,6 @@ def test_maps_match_the_formula_and_open_in_place(cli, saved, tmp_path):
     assert (list(table), len(table)) == (["run", "rough", "tilt"], 100)
     assert "Against wet.tif" in (tmp_path / "p/report.html").read_text()
     assert "posterior of 2 chains" in cli("inspect", saved / "posterior")
-
-
-def test_blocks_of_cells_do_not_change_the_result(saved, monkeypatch):
-    emulator = torchcal.load(saved / "emulator")
-    whole = projection.project(emulator, posterior_of()).maps
-    monkeypatch.setattr(projection, "_BLOCK_VALUES", 400 * 77)
-    xr.testing.assert_allclose(projection.project(emulator, posterior_of()).maps, whole)
-
-
-def test_posterior_of_another_study(saved):
-    emulator = torchcal.load(saved / "emulator")
-    swapped = projection.project(emulator, posterior_of(DRAWS[:, ::-1], ("TILT", "rough")))
-    partial = posterior_of(DRAWS[:, :1], ("rough",))
-    filled = projection.project(emulator, partial, fixed={"tilt": 0.2})
-    xr.testing.assert_allclose(swapped.maps, filled.maps)
-    with pytest.raises(torchcal.InputError, match=r"no 'tilt'.*fixed="):
-        projection.project(emulator, partial)
-    with pytest.raises(torchcal.InputError, match=r"100% of the values of rough.*outside"):
-        projection.project(emulator, posterior_of(DRAWS * 3))
 
 
 @pytest.mark.parametrize(

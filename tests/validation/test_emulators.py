@@ -8,7 +8,7 @@ import torch
 import torchcal
 from tests import toys
 from torchcal import InputError, Level, Study
-from torchcal.validation.emulators import coarse_verdict, standardised_errors
+from torchcal.validation.emulators import coarse_finding, standardised_errors
 from torchcal.validation.recovery import Recovery
 from torchcal.validation.splits import Plan, held_out, without
 
@@ -65,12 +65,12 @@ def test_standardised_errors_have_the_mahalanobis_length(emulator):
 
 def test_the_verdict_on_coarse_runs():
     alone = np.random.default_rng(0).uniform(1, 2, 20)
-    assert coarse_verdict(alone / 2, alone).startswith(
+    assert coarse_finding(alone / 2, alone).startswith(
         "The coarse runs help: with them the RMSE is 50% lower"
     )
-    assert "do harm" in coarse_verdict(alone * 2, alone)
-    assert "no clear difference" in coarse_verdict(alone[::-1], alone)
-    assert "no clear difference" in coarse_verdict(alone, alone)
+    assert "do harm" in coarse_finding(alone * 2, alone)
+    assert "no clear difference" in coarse_finding(alone[::-1], alone)
+    assert "no clear difference" in coarse_finding(alone, alone)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_recovery_tells_honest_posteriors_from_overconfident_ones(sd, coverage, 
     recovery = Recovery.of(["x"], cases)
     assert recovery.metrics["x"]["coverage"] == pytest.approx(coverage, abs=0.04)
     assert recovery.metrics["x"]["width"] == pytest.approx(3.92 * sd, rel=0.02)
-    assert verdict in recovery.verdict()
+    assert verdict in recovery.finding()
 
 
 def test_validation_scores_refitted_emulators_and_reports_them(tmp_path):

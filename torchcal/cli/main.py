@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -58,9 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name, summary in COMMANDS.items():
             terminal.say(f"  {name:12} {summary}")
     elif command == "--version":
-        terminal.say(
-            f"torchcal {importlib.import_module('importlib.metadata').version('torchcal')}"
-        )
+        terminal.say(f"torchcal {metadata.version('torchcal')}")
     elif command not in COMMANDS:
         _fail(f"Unknown command '{command}'. {choices(command, COMMANDS)}")
     elif {"-h", "--help"} & set(rest):
@@ -103,16 +102,13 @@ def _explain(error: Exception) -> str:
 
 
 def _launch(command: str, arguments: list[str]) -> None:
-    if (
-        command == "inspect"
-        and arguments
-        and ("=" not in arguments[0] or Path(arguments[0]).exists())
-    ):
+    named = arguments and ("=" not in arguments[0] or os.path.exists(arguments[0]))  # noqa: PTH110
+    if command == "inspect" and named:
         arguments = [f"file={overrides.quoted(arguments[0])}", *arguments[1:]]
-    sweep = bool({"-m", "--multirun"} & set(arguments))
+    flags = [each for each in arguments if each in ("-m", "--multirun")]
+    sweep = bool(flags)
     arguments = [overrides.protect(argument, sweep=sweep) for argument in arguments]
     swept = overrides.swept_keys(arguments)
-    flags = [each for each in arguments if each in ("-m", "--multirun")]
 
     def job(config: DictConfig) -> None:
         try:
@@ -131,6 +127,8 @@ def _launch(command: str, arguments: list[str]) -> None:
         sys.argv = argv
         if full is None:
             del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = full
 
 
 def _run(command: str, composed: DictConfig, swept: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""Checked settings: one message for a wrong key or value, wherever it was typed."""
+"""Checked configuration: one message for a wrong key or value, wherever it was typed."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -15,7 +15,7 @@ class Config(BaseModel):
 
     @classmethod
     def check(cls, values: Mapping[str, Any], prefix: str = "") -> Self:
-        """Build the settings, naming a bad key as `prefix` + key."""
+        """Build the config, naming a bad key as `prefix` + key."""
         try:
             return cls.model_validate(dict(values))
         except ValidationError as error:

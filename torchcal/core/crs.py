@@ -1,5 +1,6 @@
 """Coordinate reference systems, held as WKT or an authority code such as `EPSG:32618`."""
 
+import re
 from functools import lru_cache
 from typing import Any
 
@@ -17,9 +18,30 @@ def parse_crs(crs: str) -> Any:
         with rasterio.Env():
             return rasterio.CRS.from_user_input(crs)
     except ValueError:
-        raise InputError(
-            f"'{crs[:60]}' is not a coordinate system. Give a code such as EPSG:32618."
-        ) from None
+        raise _unknown(crs) from None
+
+
+def checked_crs(text: str) -> str:
+    """A CRS given as a code, WKT or PROJ text. GDAL would also open a path or an address."""
+    crs = text.strip()
+    code = re.fullmatch(
+        r"(?i)(?:urn:ogc:def:crs:)?(?:(epsg|esri|ogc)[ :]+(?:[\d.]*:)?)?(\d+|crs84)", crs
+    )
+    if code:
+        crs = "EPSG:4326" if not code[2].isdigit() else f"{(code[1] or 'epsg').upper()}:{code[2]}"
+    elif not re.match(r"\w+\s*\[|\+proj=|(?i:wgs84|nad83)$", crs):
+        raise _unknown(crs)
+    parse_crs(crs)
+    return crs
+
+
+def crs_text(crs: Any) -> str | None:
+    """An EPSG number, or a CRS of rasterio or pyproj, as text."""
+    return crs if isinstance(crs, str | None) else checked_crs(str(crs))
+
+
+def _unknown(crs: str) -> InputError:
+    return InputError(f"'{crs[:60]}' is not a coordinate system. Give a code such as EPSG:32618.")
 
 
 @lru_cache(maxsize=64)

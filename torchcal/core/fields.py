@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchcal.core.checks import as_floats, check_type
 from torchcal.core.errors import InputError
 from torchcal.core.supports import Support, TimeAxis
 
@@ -25,8 +26,12 @@ class Field:
     source: str = "array"
 
     def __post_init__(self) -> None:
-        values = np.asarray(self.values)
-        values = values if values.dtype.kind == "f" else values.astype(float)
+        check_type(self.support, Support, "support", "a Grid, Mesh, TimeAxis or Scalar")
+        if not isinstance(self.times, TimeAxis | None):
+            object.__setattr__(self, "times", TimeAxis(self.times))
+        if self.terrain is not None:
+            object.__setattr__(self, "terrain", as_floats(self.terrain, "terrain"))
+        values = as_floats(self.values, self.source)
         shape = (*(self.times.shape if self.times else ()), *self.support.shape)
         flat = (*shape[: self.times is not None], self.support.size)
         if values.squeeze().shape not in (_squeezed(shape), _squeezed(flat)):

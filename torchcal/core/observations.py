@@ -2,29 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 
-from torchcal.core.crs import crs_name, reproject
+from torchcal.core.checks import as_floats, check_type
+from torchcal.core.crs import crs_name, crs_text, reproject
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
-from torchcal.core.resampling import locate
+from torchcal.core.resampling import locate, same_cells
 from torchcal.core.supports import Support
+from torchcal.core.units import converted
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
     """The output itself, as a map, a series or a number, on any support and with NaN for gaps.
 
-    `sd` is the measurement error; None has it estimated.
+    `sd` is the measurement error: one number, or one per reading as a `Field` on the same cells or
+    an array that broadcasts to the values. None or NaN has it estimated.
     """
 
     field: Field
-    sd: float | None = None
+    sd: Field | np.ndarray | float | None = None
 
     def __post_init__(self) -> None:
-        _check_sd(self.sd, self.source)
+        check_type(self.field, Field, "field", "Field(values, emulator.support)")
+        sd = None if self.sd is None else _per_reading(self.sd, self.field)
+        object.__setattr__(self, "sd", _checked_sd(sd, self.source))
         if np.isinf(self.field.values).any() or np.isnan(self.field.values).all():
             raise InputError(
                 f"{self.source} is empty or holds infinite values. Mark gaps as nodata, and "
@@ -34,6 +41,16 @@ class Measured:
     @property
     def source(self) -> str:
         return self.field.source
+
+    @property
+    def sds(self) -> np.ndarray:
+        """The error of each cell of `field.peak()`, flat; NaN where it is to be estimated."""
+        values = self.field.values
+        sds = np.broadcast_to(as_floats(self.sd, "sd"), values.shape)
+        if self.field.times is not None:
+            highest = np.nan_to_num(values, nan=-np.inf).argmax(axis=0, keepdims=True)
+            sds = np.take_along_axis(sds, highest, axis=0)
+        return sds.flatten()
 
     def describe(self) -> str:
         gaps = int(np.isnan(self.field.values).sum())
@@ -62,15 +79,18 @@ class Marks:
     source: str = "marks"
 
     def __post_init__(self) -> None:
-        for name in ("points", "values"):
-            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
+        put = partial(object.__setattr__, self)
+        put("points", as_floats(self.points, f"{self.source}: points").astype(float))
+        put("values", as_floats(self.values, f"{self.source}: values").astype(float).ravel())
+        put("sd", _checked_sd(self.sd, self.source))
+        put("crs", crs_text(self.crs))
         count = self.values.size
-        others = [each for each in (self.sd, self.dry, self.names) if np.ndim(each)]  # type: ignore[arg-type]
-        if not count or self.points.shape != (count, 2) or any(np.size(o) != count for o in others):  # type: ignore[arg-type]
+        others: list[Any] = [self.sd, self.dry, self.names]
+        fitting = all(np.shape(each) in ((), (count,)) for each in others)
+        if not count or self.points.shape != (count, 2) or not fitting:
             raise InputError(f"{self.source} needs one x, y and value for each of its marks.")
         if self.quantity not in ("depth", "elevation"):
             raise InputError(f"{self.source}: the quantity must be 'depth' or 'elevation'.")
-        _check_sd(self.sd, self.source)
         usable = np.isfinite(self.points).all(axis=1) & (np.isfinite(self.values) | self.is_dry)
         for index in np.flatnonzero(~usable)[:1]:
             raise InputError(
@@ -128,6 +148,9 @@ class Extent:
     threshold: float = 0.0
 
     def __post_init__(self) -> None:
+        check_type(self.field, Field, "field", "Field(values, emulator.support)")
+        check_type(self.error_rate, Real | None, "error_rate", "a number")
+        check_type(self.threshold, Real, "threshold", "a number")
         seen = self.field.values[~np.isnan(self.field.values)]
         if not seen.size or not np.isin(seen, (0, 1)).all():
             raise InputError(
@@ -152,6 +175,32 @@ class Extent:
 Observation = Measured | Marks | Extent
 
 
-def _check_sd(sd: np.ndarray | float | None, source: str) -> None:
-    if sd is not None and (np.any(np.asarray(sd) <= 0) or np.isinf(sd).any()):
+def _per_reading(sd: Field | np.ndarray | float, field: Field) -> np.ndarray:
+    """One error for all, or an array like the field's values, with NaN in its gaps."""
+    if isinstance(sd, Field):
+        if not same_cells(sd.support, field.support):
+            raise InputError(
+                f"{field.source} is a {field.support.describe()}, but its sd is a "
+                f"{sd.support.describe()}. Give both the same cells."
+            )
+        sd = converted(sd, field.units).values
+    sds, shape = as_floats(sd, f"The sd of {field.source}").astype(float), field.values.shape
+    if sds.shape in (field.flat.shape, (field.values.size,)):
+        sds = sds.reshape(shape)
+    try:
+        everywhere = np.broadcast_to(sds, shape)
+    except ValueError:
+        raise InputError(
+            f"{field.source} has shape {shape}, but its sd has {sds.shape}. Give one number, or "
+            "one for each value."
+        ) from None
+    return np.where(np.isnan(field.values), np.nan, everywhere) if sds.ndim else sds
+
+
+def _checked_sd(given: Any, source: str) -> np.ndarray | float | None:
+    if given is None:
+        return None
+    sd = as_floats(given, f"The sd of {source}")
+    if ((sd <= 0) | np.isinf(sd)).any():
         raise InputError(f"{source}: sd must be above zero. Leave it out to have it estimated.")
+    return sd if sd.ndim else float(sd)

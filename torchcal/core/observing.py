@@ -84,7 +84,10 @@ def place_field(observed: Measured, emulator: Observed) -> Placed:
         inside &= values > 0
     if not inside.any():
         raise InputError(f"{observed.source} has no usable value where the simulator has one.")
-    sd = np.full(inside.sum(), observed.sd or np.nan)
+    # Errors are laid over the cells as the values are. One unknown error outweighs any others.
+    sds = np.nan_to_num(observed.sds, nan=-1e30) + 0 * observed.field.peak().flat
+    sd = overlay(Field(sds, observed.field.support), emulator.support)[1][inside]
+    sd[sd < 0] = np.nan
     matrix, support, doubts = matrix[inside], emulator.support, []
     if matrix.nnz > len(sd):  # a pixel of another grid may be a mean, or a sample at its centre
         centres = matrix @ support.points

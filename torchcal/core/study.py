@@ -1,17 +1,25 @@
 """A study: parameters, and the simulator's runs at one or more levels of fidelity."""
 
-from collections.abc import Callable, Iterator, Sequence
+import copy
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from operator import getitem
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from torchcal.core.crs import crs_name, same_crs
-from torchcal.core.errors import InputError, choices
+from torchcal.core.checks import as_floats, check_type
+from torchcal.core.errors import InputError, choices, warn
+from torchcal.core.failures import Problems, failed_runs, failure_report
 from torchcal.core.fields import Field
 from torchcal.core.parameters import Parameters, ParameterSpace
+from torchcal.core.resampling import Resampler
 from torchcal.core.supports import Support, support_for
+from torchcal.core.units import converted
 
 
 @dataclass(frozen=True)
@@ -31,14 +39,19 @@ class Output:
     def __post_init__(self) -> None:
         if self.transform not in (None, "log"):
             raise InputError(f"Unknown output transform '{self.transform}'. Only 'log' is known.")
+        for name in ("lower", "fill"):
+            check_type(getattr(self, name), Real | None, name, "a number")
+        for name in ("name", "units"):
+            check_type(getattr(self, name), str | None, name, "text")
 
 
 class Level:
     """The runs at one fidelity: a design table with a row per run, and each run's output.
 
-    `outputs` is an array with a row per run, a sequence of arrays or `Field`s, or a function
-    from a row number to either, which is called whenever that run is needed. `support`
-    defaults to that of the first run. `source` names the design in messages.
+    `outputs` is an array or table with a row per run, a sequence of arrays or `Field`s, or a
+    function from a row number to either, which is called whenever that run is needed. `support`
+    defaults to that of the first run. `terrain` has a value per cell, or is a `Field` on any grid
+    that covers them. `source` names the design in messages.
     """
 
     def __init__(
@@ -48,77 +61,89 @@ class Level:
         outputs: np.ndarray | Sequence[Any] | Callable[[int], Field | np.ndarray],
         *,
         support: Support | None = None,
-        terrain: np.ndarray | None = None,
+        terrain: Field | np.ndarray | None = None,
         source: str | None = None,
     ) -> None:
-        self.name = name
-        self.design = pd.DataFrame(design) if isinstance(design, dict) else design
+        self.name = str(name)
         self.source = source or f"the design of level '{name}'"
-        if not callable(outputs) and len(outputs) != len(self):
-            raise InputError(
-                f"Level '{name}' has {len(self)} design rows but {len(outputs)} outputs. "
-                "Give exactly one output per row."
-            )
-        self._read = outputs if callable(outputs) else outputs.__getitem__
-        self._support = support
-        self._terrain = terrain
-        self._fill: float | None = None
+        self.design = _design(design, self.source)
+        self._read = outputs if callable(outputs) else _by_row(outputs, len(self), self.name)
+        self._rows = np.arange(len(self))
+        check_type(support, Support | None, "support", "a Grid, Mesh, TimeAxis or Scalar")
+        if isinstance(terrain, str | os.PathLike):
+            raise InputError(f"A Level reads no files. Give terrain=torchcal.read('{terrain}').")
+        if not isinstance(terrain, Field | None):
+            terrain = as_floats(terrain, f"The terrain of level '{name}'")
+        self._support, self._terrain = support, terrain
+        self._first: Field | None = None  # which tells the support, if that is not given
+        self._output = Output()
 
     def __len__(self) -> int:
         return len(self.design)
 
     @property
     def support(self) -> Support:
-        if self._support is None:
+        if self._support is not None:
+            return self._support
+        if self._first is None:
             if not len(self):
                 raise InputError(f"{self.source} has no runs. Add a row for each run.")
-            first = self._raw(0)
-            self._support = first.support
-            if self._terrain is None:
-                self._terrain = first.terrain
-        return self._support
+            self._first = self._raw(0)
+        return self._first.support
 
     @property
     def terrain(self) -> np.ndarray | None:
         """Ground elevation `(cells,)`, if the study or the runs give it."""
-        size = self.support.size
-        if self._terrain is None:
-            return None
-        if np.size(self._terrain) != size:
+        support, ground = self.support, self._terrain
+        if isinstance(ground, Field):
+            ground = self._resampled(converted(ground, self._output.units).peak())
+        if ground is None and self._first is not None:
+            ground = self._first.terrain
+        if ground is not None and np.size(ground) != support.size:
             raise InputError(
-                f"The terrain of level '{self.name}' has shape {np.shape(self._terrain)}, but its "
-                f"runs are a {self.support.describe()}. Give the terrain those runs used."
+                f"The terrain of level '{self.name}' has shape {np.shape(ground)}, but its "
+                f"runs are a {support.describe()}. Give the terrain those runs used."
             )
-        return np.asarray(self._terrain, dtype=float).ravel()
+        return None if ground is None else np.asarray(ground, dtype=float).ravel()
+
+    def _resampled(self, terrain: Field) -> np.ndarray:
+        names = (f"The terrain of level '{self.name}'", "its runs")
+        resample = Resampler(terrain.support, self.support, names=names)
+        if not resample.covered.all():
+            raise InputError(
+                f"{names[0]} ({terrain.support.describe()}) misses {(~resample.covered).sum()} "
+                f"cells of its runs ({self.support.describe()}). Give one that covers them."
+            )
+        return resample(terrain.flat)
 
     def _raw(self, row: int) -> Field:
-        output = self._read(row)
+        number = int(self._rows[row])
+        output, source = self._read(number), f"Run {number + 1} of level '{self.name}'"
         if isinstance(output, Field):
             return output
-        values = np.asarray(output, dtype=float)
-        support = self._support or support_for(values.shape)
-        return Field(values, support, source=f"Run {row + 1} of level '{self.name}'")
+        if output is None:
+            raise InputError(f"{source} is None. Run it again, or leave it out with skip_failed.")
+        values, support = as_floats(output, source).astype(float, copy=False), self._support
+        if isinstance(self._terrain, Field) and self._terrain.support.shape == values.shape:
+            support = support or self._terrain.support
+        return Field(values, support or support_for(values.shape), source=source)
 
     def field(self, row: int) -> Field:
         """One run, with its time axis if it has one, checked to lie on the level's support."""
         support, field = self.support, self._raw(row)
-        if not same_crs(field.support.crs, support.crs):
-            raise InputError(
-                f"{field.source} is in {crs_name(field.support.crs)}, but level '{self.name}' is "
-                f"in {crs_name(support.crs)}. Give every run of a level the same CRS."
-            )
         if not field.support.matches(support):
+            origin = f"level '{self.name}'" if self._first is None else self._first.source
             raise InputError(
-                f"{field.source} is a {field.support.describe()}, but level '{self.name}' is a "
-                f"{support.describe()}. Give every run of a level the same cells."
+                f"{field.source} is a {field.support.describe()}, but {origin} is a "
+                f"{support.describe()}. Give every run of a level the same cells and CRS."
             )
         if np.isinf(field.values).any() or np.isnan(field.values).all():
             raise InputError(
                 f"{field.source} holds values that are not finite, so the run probably failed. "
-                f"Run it again, or remove its row from {self.source}."
+                f"Run it again, remove its row from {self.source}, or use skip_failed."
             )
-        if self._fill is not None:
-            field = replace(field, values=np.nan_to_num(field.values, nan=self._fill))
+        if self._output.fill is not None:
+            field = replace(field, values=np.nan_to_num(field.values, nan=self._output.fill))
         return replace(field, support=support)
 
     def runs(self) -> Iterator[Field]:
@@ -147,25 +172,69 @@ class Level:
     def take(self, rows: Sequence[int] | np.ndarray) -> "Level":
         """The level with only these runs."""
         kept = np.arange(len(self))[np.asarray(rows)] if len(rows) else np.zeros(0, int)
-        table = isinstance(self.design, pd.DataFrame)
-        design = self.design.iloc[kept] if table else np.asarray(self.design)[kept]
-        return self._with(design, lambda row: self._raw(int(kept[row])), self._fill)
+        design = self.design.iloc[kept] if hasattr(self.design, "iloc") else self.design[kept]
+        return self._with(design=design, _rows=self._rows[kept])
 
     def cached(self) -> "Level":
         """The level with its runs held in memory, for work that reads them many times."""
-        return self._with(self.design, [self.field(row) for row in range(len(self))], self._fill)
+        fields = [self.field(row) for row in range(len(self))]
+        return self._with(_read=partial(getitem, fields), _rows=np.arange(len(self)))
 
-    def _with(self, design: Any, outputs: Any, fill: float | None) -> "Level":
-        level = Level(
-            self.name,
-            design,
-            outputs,
-            support=self._support,
-            terrain=self._terrain,
-            source=self.source,
-        )
-        level._fill = fill
+    def without_failed(self, known: Problems) -> "Level":
+        """The level without the `known` failures, nor those that reading shows. All are named."""
+        rows = [row for row in range(len(self)) if row not in known]
+        filled = self._output.fill is not None
+        problems = known | failed_runs(self._raw, rows, self.name, filled=filled)
+        if not problems:
+            return self
+        report = failure_report(problems, len(self), self.name, self.source)
+        if len(problems) == len(self):
+            raise InputError(f"{report}Make the runs first.")
+        warn(f"{report}They are left out.")
+        return self.take([row for row in rows if row not in problems])._with(_first=None)
+
+    def _with(self, **changes: Any) -> "Level":
+        level = copy.copy(self)
+        vars(level).update(changes)
         return level
+
+
+def _design(design: Any, source: str) -> Any:
+    """A table, or an array with a row per run."""
+    if not isinstance(design, pd.DataFrame | Mapping):
+        return np.atleast_1d(as_floats(design, source))
+    try:
+        return pd.DataFrame(dict(design)) if isinstance(design, Mapping) else design
+    except ValueError:
+        raise InputError(f"{source} needs columns of one length, with a value per run.") from None
+
+
+def _by_row(outputs: Any, rows: int, level: str) -> Callable[[int], Any]:
+    if isinstance(outputs, pd.DataFrame | pd.Series):
+        outputs = outputs.to_numpy()
+    named = isinstance(outputs, str) or (isinstance(outputs, Mapping) and 0 not in outputs)
+    if named or not (isinstance(outputs, Sized) and hasattr(outputs, "__getitem__")):
+        raise InputError(
+            f"The outputs of level '{level}' cannot be a {type(outputs).__name__}. Give an array "
+            "with a row per run, a list of runs, or a function of the row number."
+        )
+    if len(outputs) != rows:
+        raise InputError(
+            f"Level '{level}' has {rows} design rows but {len(outputs)} outputs. "
+            "Give exactly one output per row."
+        )
+    return partial(getitem, outputs)
+
+
+def chosen_levels(names: Any, known: list[str], source: str) -> list[str]:
+    """One level's name or several, checked; all the `known` ones for None."""
+    if names is None:
+        return known
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    wanted = [str(name) for name in (names if several else [names])]
+    for name in set(wanted or [""]).difference(known):
+        raise InputError(f"{source} has no level '{name}'. {choices(name, known)}")
+    return wanted
 
 
 class Study:
@@ -184,6 +253,10 @@ class Study:
         mixture: Sequence[str] = (),
         source: str = "the study",
     ) -> None:
+        check_type(output, Output | None, "output", "an Output, such as Output('depth', 'm')")
+        levels = list(levels) if isinstance(levels, Iterable) else [levels]
+        for level in levels:
+            check_type(level, Level, "A level", "a list of Level")
         self.space = ParameterSpace.of(parameters, mixture)
         self.output = output or Output()
         self.source = source
@@ -191,7 +264,7 @@ class Study:
         if not names or len(set(names)) < len(names):
             raise InputError(f"{source} needs one or more levels, each with a name of its own.")
         self.levels = tuple(
-            level._with(self.space.table(level.design, level.source), level._read, self.output.fill)
+            level._with(design=self.space.table(level.design, level.source), _output=self.output)
             for level in levels
         )
         for level in self.levels:
@@ -211,11 +284,5 @@ class Study:
 
     def select(self, names: Sequence[str] | str | None) -> "Study":
         """Only the named levels, in the study's order; all of them for None."""
-        if names is None:
-            return self
-        wanted = [str(name) for name in ([names] if isinstance(names, str | int) else names)]
-        known = [level.name for level in self.levels]
-        for name in wanted:
-            if name not in known:
-                raise InputError(f"{self.source} has no level '{name}'. {choices(name, known)}")
+        wanted = chosen_levels(names, [level.name for level in self.levels], self.source)
         return self.with_levels([level for level in self.levels if level.name in wanted])

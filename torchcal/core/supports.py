@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchcal.core.crs import crs_name, same_crs
+from torchcal.core.checks import as_floats, check_type
+from torchcal.core.crs import crs_name, crs_text, same_crs
 from torchcal.core.errors import InputError
 
 
@@ -90,8 +92,14 @@ class Grid(Support):
     dims = ("y", "x")
 
     def __post_init__(self) -> None:
+        if not all(isinstance(size, Integral) and size > 0 for size in self.shape):
+            raise InputError(f"A grid cannot have shape {self.shape}. Give whole numbers above 0.")
+        object.__setattr__(self, "crs", crs_text(self.crs))
         if self.transform is not None:
-            object.__setattr__(self, "transform", tuple(map(float, tuple(self.transform)[:6])))
+            numbers = as_floats(self.transform, "transform").ravel()[:6]
+            if len(numbers) < 6:
+                raise InputError("A grid's transform needs six numbers, in rasterio's order.")
+            object.__setattr__(self, "transform", tuple(numbers.tolist()))
 
     @classmethod
     def north_up(
@@ -105,6 +113,7 @@ class Grid(Support):
         crs: str | None = None,
     ) -> "Grid":
         """A grid of square cells from its top left corner."""
+        check_type(cell, Real, "cell", "a number")
         return cls(rows, columns, (cell, 0, west, 0, -cell, north), crs)
 
     @property
@@ -178,8 +187,10 @@ class Mesh(Support):
     dims = ("cell",)
 
     def __post_init__(self) -> None:
-        for name in ("centres", "cell_areas"):
-            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
+        for name in ("centres", "cell_areas", "outlines"):
+            if name != "outlines" or self.outlines is not None:
+                object.__setattr__(self, name, as_floats(getattr(self, name), name).astype(float))
+        object.__setattr__(self, "crs", crs_text(self.crs))
         if self.centres.shape != (*self.cell_areas.shape, 2):
             raise InputError("A mesh needs centres of shape (cells, 2) and one area per cell.")
 
@@ -213,10 +224,13 @@ class TimeAxis(Support):
     dims = ("time",)
 
     def __post_init__(self) -> None:
-        times = np.asarray(self.times)
-        times = times.astype("datetime64[ms]" if times.dtype.kind in "MUO" else float)
+        try:
+            times = np.asarray(self.times)
+            times = times.astype("datetime64[ms]" if times.dtype.kind in "MUO" else float)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{error}. Give times as numbers, or dates like 2011-09-30.") from None
         object.__setattr__(self, "times", times)
-        if times.ndim != 1 or not (times[1:] > times[:-1]).all():
+        if times.ndim != 1 or not times.size or not (times[1:] > times[:-1]).all():
             raise InputError("The times of a series must increase. Sort them and remove repeats.")
 
     @property

@@ -1,10 +1,9 @@
-"""Units, quantities and coordinate systems, as files and column names spell them."""
+"""Units and quantities, as files and column names spell them."""
 
 import re
 import unicodedata
 from dataclasses import replace
 
-from torchcal.core.crs import parse_crs
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 
@@ -88,19 +87,3 @@ def is_elevation(name: str | None) -> bool:
     parts = set(words(name or ""))
     levels = {"elev", "elevation", "wse", "wsel", "wsl", "level", "surface", "stage", "zs", "zsmax"}
     return bool(parts & (levels | {"waterlevel", "wl"})) and "depth" not in parts
-
-
-def checked_crs(text: str) -> str:
-    """A CRS given as a code, WKT or PROJ text. GDAL would also open a path or an address."""
-    crs = text.strip()
-    code = re.fullmatch(
-        r"(?i)(?:urn:ogc:def:crs:)?(?:(epsg|esri|ogc)[ :]+(?:[\d.]*:)?)?(\d+|crs84)", crs
-    )
-    if code:
-        crs = "EPSG:4326" if not code[2].isdigit() else f"{(code[1] or 'epsg').upper()}:{code[2]}"
-    elif not re.match(r"\w+\s*\[|\+proj=|(?i:wgs84|nad83)$", crs):
-        raise InputError(
-            f"'{crs[:60]}' is not a coordinate system. Give a code such as EPSG:32618."
-        )
-    parse_crs(crs)
-    return crs

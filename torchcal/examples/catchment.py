@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchcal.formats.atomic import atomic_file
+from torchcal.formats.atomic import write_text
 from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import FilePath
 
@@ -46,8 +46,7 @@ def write_catchment_example(folder: FilePath, seed: int = 0) -> Path:
     from torchcal.simulation.ensemble import simulate
 
     study = Path(folder) / "study.yaml"
-    with atomic_file(study) as temporary:
-        temporary.write_text(_STUDY, encoding="utf-8")
+    write_text(study, _STUDY)
     design(study, seed=seed)
     simulate(study)
     flow = catchment(**TRUTH)  # type: ignore[arg-type]

@@ -15,7 +15,7 @@ from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.progress import task
 from torchcal.core.study import Level, Output, Study
-from torchcal.formats.atomic import atomic_file
+from torchcal.formats.atomic import write_text
 from torchcal.formats.text import FilePath
 from torchcal.simulation.designs.filling import nested_designs
 from torchcal.simulation.valley import flood, valley
@@ -129,8 +129,7 @@ def write_flood_study(
             place = valley(size)
             write_geotiff(folder / f"terrain_{name}.tif", place.terrain, place.grid, units="m")
     example = FloodExample(folder / "study.yaml", folder / "observation.tif", truth)
-    with atomic_file(example.study) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    write_text(example.study, text)
     with task("Simulating the observed flood"):  # which also compiles the solver, once for all
         seen = observed(flood_field(truth), seed=seed + 1)
     grid = valley(CELL_SIZES["fine"]).grid

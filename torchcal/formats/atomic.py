@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchcal.core.checks import checked_path
 from torchcal.core.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -17,7 +18,9 @@ _log = logging.getLogger(__name__)
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds."""
-    target = Path(path)
+    target = checked_path(path, "path")
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Give the name of a file to write.")
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name}")
     try:
@@ -27,13 +30,19 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write a UTF-8 file whole, or not at all."""
+    with atomic_file(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
 @contextmanager
 def result_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield an empty folder, whose contents move into `path` if the block succeeds.
 
     Whatever they would replace moves to `path/previous/N` first. Other files stay as they are.
     """
-    target = Path(path)
+    target = checked_path(path, "path")
     created = [folder for folder in (target, *target.parents) if not folder.exists()]
     staging = target / f".partial-{uuid.uuid4().hex[:8]}"
     try:

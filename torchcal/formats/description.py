@@ -9,12 +9,11 @@ import pandas as pd
 
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
-from torchcal.core.observations import Marks
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid
 from torchcal.core.units import converted, si_unit
-from torchcal.formats.observations.keys import ObservationKeys, Reading
+from torchcal.formats.observations.keys import FileKeys, ObservationKeys
 from torchcal.formats.observations.kinds import is_wet_dry
 from torchcal.formats.observations.marks import has_positions, read_marks
 from torchcal.formats.outputs import file_kind, is_glob, matching_files, read, read_as_stored
@@ -124,9 +123,7 @@ def _column(column: pd.Series) -> str:
 
 def _marks(sheet: Sheet, variable: str | None, crs: str | None) -> Facts:
     keys = ObservationKeys(variable=variable)
-    marks: Marks = read_marks(
-        sheet, Reading(sheet.source, keys, keys, Output(units="m")), None, crs
-    )
+    marks = read_marks(sheet, FileKeys(sheet.source, keys, keys, Output(units="m")), None, crs)
     facts = [
         ("kind", marks.describe()),
         ("x", _range(marks.points[:, 0])),

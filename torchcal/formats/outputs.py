@@ -4,9 +4,11 @@ import glob
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchcal.core.checks import as_floats, checked_path
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis, support_for
@@ -26,7 +28,8 @@ def read(path: FilePath, *, variable: str | None = None) -> Field:
     A path with `*` or `?` stacks one file per time step, in natural order. `variable` picks a
     NetCDF variable, an array of an `.npz` file, a band or a column.
     """
-    field = read_as_stored(path, variable)
+    checked_path(path, "path")
+    field = read_as_stored(path, None if variable is None else str(variable))
     return converted(field, si_unit(field.units))
 
 
@@ -54,12 +57,11 @@ def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = 
 
         return read_sfincs(Path(path))
     if kind in ("NetCDF", "SFINCS"):
-        from torchcal.formats.rasters.labelled import labelled_field
         from torchcal.formats.rasters.netcdf import read_variable
 
-        return _finite(labelled_field(read_variable(path, variable), str(path)))
+        return _finite(as_field(read_variable(path, variable), str(path)))
     if kind == "NumPy":
-        return array_field(read_array(path, variable), str(path))
+        return as_field(read_array(path, variable), str(path))
     if kind == "GeoJSON":
         raise InputError(f"{path} is JSON, which is read only as marks. Give a map or a series.")
     return _finite(read_series(read_sheet(path), variable))
@@ -90,9 +92,17 @@ def file_kind(path: FilePath) -> str:
     return "LISFLOOD-FP binary" if ascii_grid.is_binary_grid(head) else "table"
 
 
-def array_field(array: np.ndarray, source: str) -> Field:
-    """A bare array as a number, a series, a map, or maps through time."""
-    values = np.array(array, dtype=float)
+def as_field(output: Any, source: str) -> Field:
+    """A `Field`, a labelled array, or a bare one: a number, a series, or one or more maps."""
+    if isinstance(output, Field):
+        return output
+    if hasattr(output, "coords") and hasattr(output, "dtype"):
+        from torchcal.formats.rasters.labelled import labelled_field
+
+        return labelled_field(output, source)
+    values = as_floats(output, source).astype(float)
+    if not values.size:
+        raise InputError(f"{source} holds no numbers. Give one or more.")
     if values.ndim > 3:
         raise InputError(f"{source} has shape {values.shape}. One output is at most (time, y, x).")
     if values.ndim == 3 and len(values) > 1:
@@ -122,14 +132,19 @@ def matching_files(pattern: FilePath) -> list[Path]:
     return [Path(name) for name in sorted(names, key=_natural) if Path(name).is_file()]
 
 
+def existing_files(pattern: FilePath) -> list[Path]:
+    """Like `matching_files`, but there must be one."""
+    if files := matching_files(pattern):
+        return files
+    raise InputError(f"No file matches {pattern}. Check the path.")
+
+
 def _natural(name: str) -> list[str | int]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
 
 
 def _stack(pattern: FilePath, variable: str | None, gaps: bool) -> Field:
-    files = matching_files(pattern)
-    if not files:
-        raise InputError(f"No file matches {pattern}. Check the path.")
+    files = existing_files(pattern)
     steps = snapshot_numbers(files, pattern)
     first = read_as_stored(files[0], variable, gaps=gaps)
     if first.times is not None and len(files) == 1:

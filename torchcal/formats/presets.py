@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from torchcal.core.errors import InputError, choices
+from torchcal.core.checks import check_choice
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the tree inside the package; a checkout has it beside the package.
@@ -21,15 +21,13 @@ def preset_names(group: str) -> list[str]:
 
 
 def preset(group: str, choice: Choice, *, default: str = "default") -> dict[str, Any]:
-    """The settings of `configs/<group>/<choice>.yaml`.
+    """The config in `configs/<group>/<choice>.yaml`.
 
-    A mapping changes some settings of the preset that its `name` picks, or of `default`.
+    A mapping changes some keys of the preset that its `name` picks, or of `default`.
     """
     if isinstance(choice, Mapping):
         return _merge(preset(group, choice.get("name", default)), choice)
-    names = preset_names(group)
-    if choice not in names:
-        raise InputError(f"Unknown {group} '{choice}'. {choices(choice, names)}")
+    check_choice(choice, preset_names(group), group)
     values = yaml.safe_load((CONFIGS / group / f"{choice}.yaml").read_text(encoding="utf-8"))
     merged: dict[str, Any] = {}
     for parent in values.pop("defaults", []):

@@ -130,6 +130,15 @@ def check_size(count: int, path: FilePath) -> None:
         )
 
 
+def check_version(version: int, newest: int, path: FilePath) -> None:
+    """Refuse a file that a later torchcal wrote."""
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, newer than this torchcal reads ({newest}). "
+            "Upgrade torchcal."
+        )
+
+
 def damaged(path: FilePath, cause: object) -> InputError:
     """The error for a file that is cut short or corrupt."""
     return InputError(

@@ -5,19 +5,22 @@ from collections.abc import Mapping
 from pathlib import PurePath
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from torchcal.calibration.likelihoods.readings import Comparison
 from torchcal.calibration.posterior import Fit, Posterior
 from torchcal.core.fields import Field
 from torchcal.core.resampling import locate
-from torchcal.core.supports import Grid, Mesh
+from torchcal.reporting.comparisons import against_extent, against_marks, against_values
 from torchcal.reporting.draws import marginals, pairs, traces
-from torchcal.reporting.maps import draw, literal, panels
+from torchcal.reporting.maps import draw, panels
 from torchcal.reporting.page import Page
 
-_AGREEMENT = ListedColormap(["#f4f1ea", "#d95f02", "#7570b3", "#9ecae1"])
+_VALUES = "The observation, the posterior mean, and observation minus fit."
+_EXTENT = (
+    "The image, the fit, and where they agree: blue is wet in both, orange only in the image, "
+    "purple only in the fit. Grey has no data."
+)
 
 
 def write_calibration_report(
@@ -48,15 +51,7 @@ def write_calibration_report(
 def _fit(page: Page, fit: Fit) -> None:
     for each in fit.comparisons:
         page.heading(f"Fit to {PurePath(each.source).name}")
-        if each.kind == "extent":
-            page.figure(
-                _extent(fit.mean, each),
-                "The image, the fit, and where they agree: blue is wet in both, orange only in the "
-                "image, purple only in the fit. Grey has no data.",
-            )
-        else:
-            figure = _marks(fit.mean, each) if each.kind == "marks" else _field(fit.mean, each)
-            page.figure(figure, "The observation, the posterior mean, and observation minus fit.")
+        page.figure(_compared(fit.mean, each), _EXTENT if each.kind == "extent" else _VALUES)
         page.text(f"The misfit is {each.misfit:.2f} times what noise and emulator error explain.")
     if fit.discrepancy is not None:
         page.heading("Discrepancy")
@@ -69,67 +64,14 @@ def _fit(page: Page, fit: Fit) -> None:
         )
 
 
-def _label(mean: Field) -> str:
-    return f"{mean.name} ({mean.units})" if mean.units else str(mean.name)
-
-
-def _painted(mean: Field, each: Comparison, values: np.ndarray) -> np.ndarray:
+def _compared(mean: Field, each: Comparison) -> Figure:
+    if each.kind == "marks":
+        values = (each.observed, each.fitted)
+        return against_marks(mean, each.points, values, each.observed - each.fitted, "fit")
     cells = locate(mean.support, each.points)
-    painted = np.full(mean.support.size, np.nan)
-    painted[cells[cells >= 0]] = values[cells >= 0]
-    return painted
-
-
-def _field(mean: Field, each: Comparison) -> Figure:
-    support, label = mean.support, _label(mean)
-    observed, residual = (
-        _painted(mean, each, v) for v in (each.observed, each.observed - each.fitted)
-    )
-    if isinstance(support, Grid | Mesh):
-        figure, axes = panels(3, support)
-        both = np.concatenate([observed, mean.flat])
-        limits = (np.nanmin(both), np.nanmax(both))
-        draw(axes[0], support, observed, title="observation", label=label, limits=limits)
-        draw(axes[1], support, mean.flat, title="fit", label=label, limits=limits)
-    else:
-        figure, axes = panels(2, support)
-        draw(axes[0], support, observed, label=label, legend="observation")
-        draw(axes[0], support, mean.flat, legend="fit")
-    draw(axes[-1], support, residual, title="residual", label=label, diverging=True)
-    return figure
-
-
-def _marks(mean: Field, each: Comparison) -> Figure:
-    figure, (left, middle, right) = panels(3, mean.support)
-    label, residual = _label(mean), each.observed - each.fitted
-    scale = draw(left, mean.support, mean.flat, title="fit and marks", label=label)
-    reach = float(abs(residual).max()) or 1.0
-    nothing = np.where(np.isnan(mean.flat), np.nan, 0)
-    spread = draw(
-        right,
-        mean.support,
-        nothing,
-        title="residual",
-        label=label,
-        diverging=True,
-        limits=(-reach, reach),
-    )
-    x, y = each.points.T
-    for ax, values, colours in ((left, each.observed, scale), (right, residual, spread)):
-        assert colours is not None
-        ax.scatter(x, y, c=colours.to_rgba(values), s=22, edgecolors="k", linewidths=0.6)
-    middle.axline((each.fitted[0],) * 2, slope=1, color="0.6", linewidth=0.8)
-    middle.scatter(each.fitted, each.observed, s=14)
-    middle.set(xlabel=literal(f"fitted {label}"), ylabel="observed")
-    return figure
-
-
-def _extent(mean: Field, each: Comparison) -> Figure:
-    figure, axes = panels(3, mean.support)
-    seen, fitted = (_painted(mean, each, values) for values in (each.observed, each.fitted))
-    draw(axes[0], mean.support, seen, title="observation", label="wet", limits=(0, 1))
-    draw(axes[1], mean.support, mean.flat, title="fit", label=_label(mean))
-    agreement = np.round(seen) + 2 * fitted
-    draw(axes[2], mean.support, agreement, title="agreement", cmap=_AGREEMENT, limits=(-0.5, 3.5))
-    axes[2].child_axes[0].set_yticks(range(4), ["dry", "image", "fit", "both"])
-    return figure
+    observed, fitted = np.full((2, mean.support.size), np.nan)
+    for painted, shown in ((observed, each.observed), (fitted, each.fitted)):
+        painted[cells[cells >= 0]] = shown[cells >= 0]
+    if each.kind == "extent":
+        return against_extent(mean, observed, fitted, "fit")
+    return against_values(mean, observed, observed - fitted, "fit")

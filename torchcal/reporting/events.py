@@ -3,12 +3,10 @@
 import os
 
 import numpy as np
-from matplotlib.colors import ListedColormap, to_hex
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from torchcal.core.crs import parse_crs
-from torchcal.reporting.maps import draw, literal, panels
+from torchcal.reporting.maps import draw, draw_classes, labelled, literal, panels
 from torchcal.reporting.page import Page
 from torchcal.upskilling.events import elapsed
 from torchcal.validation.events import EventValidation, HeldOut
@@ -65,7 +63,7 @@ def write_events_report(result: EventValidation, path: str | os.PathLike[str]) -
 def error_maps(result: EventValidation) -> Figure:
     """The mean over events of each cell's RMSE, upskilled and coarse."""
     figure, axes = panels(2, result.support)
-    label = f"RMSE ({result.units})" if result.units else "RMSE"
+    label = labelled("RMSE", result.units)
     for ax, (kind, title) in zip(axes, _KINDS.items(), strict=True):
         errors = np.mean([getattr(event, kind).errors for event in result.events], axis=0)
         top = float(np.quantile(errors[result.wet], 0.995)) or 1.0
@@ -107,18 +105,6 @@ def outcome_maps(result: EventValidation, event: HeldOut) -> Figure:
     """Where an event's peak extent is right and wrong, upskilled and coarse."""
     figure, axes = panels(2, result.support)
     for ax, (kind, title) in zip(axes, _KINDS.items(), strict=True):
-        outcome = np.where(
-            result.gaps, np.nan, event.truth.flooded + 2 * getattr(event, kind).flooded
-        )
-        scale = draw(ax, result.support, outcome, title=title, limits=(-0.5, 3.5))
-        assert scale is not None and scale.colorbar is not None
-        scale.colorbar.ax.set_visible(False)
-        no_data = to_hex(tuple(scale.cmap.get_bad()))
-        colours = ListedColormap(list(_OUTCOMES.values())).with_extremes(bad=no_data)
-        for artist in (*ax.images, *ax.collections):
-            artist.set_cmap(colours)
-        for image in ax.images:
-            image.set_interpolation("nearest")
-    keys = [Patch(fc=colour, ec="0.5", label=name) for name, colour in _OUTCOMES.items()]
-    figure.legend(handles=keys[::-1], loc="outside lower center", ncols=4, frameon=False)
+        outcome = event.truth.flooded + 2 * getattr(event, kind).flooded
+        draw_classes(ax, result.support, np.where(result.gaps, np.nan, outcome), _OUTCOMES, title)
     return figure

@@ -1,6 +1,7 @@
 """Drawing values on any support, without pyplot."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
@@ -24,6 +25,11 @@ _DIVERGING = "RdBu_r"
 def literal(text: object) -> str:
     """Text that matplotlib shows as it is, and never takes for mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def labelled(name: object, units: str | None) -> str:
+    """A quantity as an axis names it."""
+    return f"{name} ({units})" if units else str(name)
 
 
 def panels(
@@ -84,6 +90,18 @@ def draw(
     if legend:
         ax.legend(fontsize=8, frameon=False)
     return None
+
+
+def draw_classes(
+    ax: Axes, support: Support, classes: ArrayLike, colours: Mapping[str, str], title: str
+) -> None:
+    """Draw a map of classes 0, 1, ..., which `colours` names and colours in that order."""
+    cmap, limits = ListedColormap(list(colours.values())), (-0.5, len(colours) - 0.5)
+    scale = draw(ax, support, classes, title=title, cmap=cmap, limits=limits)
+    if scale is not None and scale.colorbar is not None:
+        scale.colorbar.set_ticks(range(len(colours)), labels=list(colours))
+    for image in ax.images:
+        image.set_interpolation("nearest")
 
 
 def _limits(values: np.ndarray, diverging: bool) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
-from torchcal.formats.atomic import atomic_file
+from torchcal.formats.atomic import write_text
 
 
 class Page:
@@ -42,5 +42,4 @@ class Page:
     def write(self, path: str | os.PathLike[str]) -> None:
         environment = Environment(loader=PackageLoader("torchcal.reporting"), autoescape=True)
         html = environment.get_template("page.html").render(title=self._title, blocks=self._blocks)
-        with atomic_file(path) as temporary:
-            temporary.write_text(html, encoding="utf-8")
+        write_text(path, html)

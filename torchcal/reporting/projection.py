@@ -3,27 +3,19 @@
 import os
 from collections.abc import Sequence
 
-import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from torchcal.core.crs import reproject
+from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.projection.maps import Projection
 from torchcal.projection.scores import Scored
-from torchcal.reporting.maps import draw, literal, panels
+from torchcal.reporting.comparisons import against_extent, against_marks, against_values
+from torchcal.reporting.maps import draw, labelled, panels
 from torchcal.reporting.page import Page
-
-_AGREEMENT = {
-    "dry in both": "#f4f4f4",
-    "only observed": "#e69f00",
-    "only projected": "#cc79a7",
-    "wet in both": "#0072b2",
-}
 
 
 def score_rows(comparison: Scored) -> list[tuple[str, object]]:
@@ -58,7 +50,8 @@ def write_projection_report(
         page.text(f"The mean, scored against {comparison.observation.describe()}.")
         page.table(["score", "value"], score_rows(comparison))
         if comparison.observed.size > 1:
-            page.figure(_compared(projection, comparison), "Projection and observation.")
+            caption = "Observation and projection. A residual is projected minus observed."
+            page.figure(_compared(projection, comparison), caption)
     page.write(path)
 
 
@@ -66,7 +59,7 @@ def write_prediction_report(
     path: str | os.PathLike[str], prediction: xr.Dataset, support: Support, output: Output
 ) -> None:
     """Write one page that shows each run of a prediction, with its uncertainty."""
-    page, label = Page(f"Prediction of {output.name}"), _label(output)
+    page, label = Page(f"Prediction of {output.name}"), labelled(output.name, output.units)
     page.text(f"The design's first rows, on a {support.describe()}. All are in prediction.nc.")
     names = [name for name, each in prediction.coords.items() if each.dims == ("run",)]
     for row in range(prediction.sizes["run"]):
@@ -84,12 +77,9 @@ def write_prediction_report(
     page.write(path)
 
 
-def _label(output: Output) -> str:
-    return f"{output.name} ({output.units})" if output.units else output.name
-
-
 def _overview(projection: Projection) -> Figure:
-    maps, support, label = projection.maps, projection.support, _label(projection.output)
+    maps, support = projection.maps, projection.support
+    label = labelled(projection.output.name, projection.output.units)
     if not isinstance(support, Grid | Mesh):
         figure, (ax,) = panels(1, support)
         draw(ax, support, maps["mean"], label=label, band=(maps["q05"], maps["q95"]))
@@ -113,40 +103,13 @@ def _exceedance(projection: Projection) -> Figure:
 
 
 def _compared(projection: Projection, comparison: Scored) -> Figure:
-    observation, label = comparison.observation, _label(projection.output)
+    observation, output, word = comparison.observation, projection.output, "projection"
+    values = projection.maps["mean"].values
+    mean = Field(values, projection.support, name=output.name, units=output.units)
+    observed, predicted = comparison.observed, comparison.predicted
     if isinstance(observation, Marks):
-        return _marks(projection, comparison, observation)
-    support = projection.support
+        points = reproject(observation.points, observation.crs, mean.support.crs)
+        return against_marks(mean, points, (observed, predicted), predicted - observed, word)
     if isinstance(observation, Extent):
-        figure, (ax,) = panels(1, support)
-        _agreement(ax, support, comparison)
-        return figure
-    figure, axes = panels(2, support)
-    if isinstance(support, Grid | Mesh):
-        draw(axes[0], support, comparison.observed, title="observed", label=label)
-    else:
-        draw(axes[0], support, projection.maps["mean"], label=label, legend="projected")
-        draw(axes[0], support, comparison.observed, legend="observed")
-    residuals = comparison.predicted - comparison.observed
-    draw(axes[1], support, residuals, title="projected minus observed", label=label, diverging=True)
-    return figure
-
-
-def _agreement(ax: Axes, support: Support, comparison: Scored) -> None:
-    classes = comparison.observed.round() + 2 * comparison.predicted.round()
-    colours = ListedColormap(list(_AGREEMENT.values()))
-    scale = draw(ax, support, classes, cmap=colours, limits=(-0.5, 3.5))
-    if scale is not None and scale.colorbar is not None:
-        scale.colorbar.set_ticks(range(4), labels=list(_AGREEMENT))
-
-
-def _marks(projection: Projection, comparison: Scored, marks: Marks) -> Figure:
-    support, label = projection.support, _label(projection.output)
-    figure, (place, pairs) = panels(2, support)
-    draw(place, support, projection.maps["mean"], title="mean, and the marks", label=label)
-    x, y = reproject(marks.points, marks.crs, support.crs).T
-    place.scatter(x, y, s=14, c=np.where(marks.is_dry, "white", "#e69f00"), edgecolors="k", lw=0.5)
-    pairs.scatter(comparison.observed, comparison.predicted, s=14)
-    pairs.axline((np.nanmin(comparison.observed),) * 2, slope=1, color="0.5", linewidth=0.6)
-    pairs.set(xlabel=literal(f"observed {label}"), ylabel=literal(f"projected {label}"))
-    return figure
+        return against_extent(mean, observed, predicted, word)
+    return against_values(mean, observed, predicted - observed, word)

@@ -1,20 +1,15 @@
 """The report of a sensitivity analysis."""
 
-from __future__ import annotations
-
 import os
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
-from torchcal.reporting.maps import draw, literal, panels
+from torchcal.emulation.emulator import Emulator
+from torchcal.reporting.maps import draw, labelled, literal, panels
 from torchcal.reporting.page import Page
-
-if TYPE_CHECKING:
-    from torchcal.emulation.emulator import Emulator
 
 HEADER = ("parameter", "first order", "total")
 MIXTURE_NOTE = (
@@ -56,7 +51,7 @@ def write_sensitivity_report(
     page.figure(_bars(indices), "Overall indices, with two standard errors of sampling.")
     if isinstance(support, Grid | Mesh | TimeAxis):
         figure, (ax,) = panels(1, support)
-        label = f"sd of {output.name}" + (f" ({output.units})" if output.units else "")
+        label = labelled(f"sd of {output.name}", output.units)
         draw(ax, support, np.sqrt(indices["variance"]), label=label)
         page.figure(figure, "How much there is to explain. Where this is small, little matters.")
         leading = indices.sortby("overall_first_order", ascending=False)

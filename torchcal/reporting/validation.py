@@ -39,7 +39,7 @@ def write_validation_report(result: Validation, path: str | os.PathLike[str]) ->
     )
     page.figure(_trends(result), "The same errors. They should form a level band within about 2.")
     page.figure(
-        _scores(result),
+        _coefficients(result),
         "Closed-form leave-one-out of the emulator of all runs, with 95% intervals. Basis and "
         "hyperparameters are not refitted here.",
     )
@@ -104,7 +104,7 @@ def _quantiles(result: Validation) -> Figure:
 
 
 def _trends(result: Validation) -> Figure:
-    columns = dict(enumerate(result.emulator.space.names)) | {"predicted": "predicted score / sd"}
+    columns = dict(enumerate(result.emulator.space.names)) | {"predicted": "prediction / sd"}
     figure, axes = panels(len(columns))
     for ax, (column, name) in zip(axes, columns.items(), strict=True):
         ax.axhspan(-2, 2, color=PRIOR, alpha=0.5, linewidth=0)
@@ -116,7 +116,7 @@ def _trends(result: Validation) -> Figure:
     return figure
 
 
-def _scores(result: Validation) -> Figure:
+def _coefficients(result: Validation) -> Figure:
     fixed = result.emulator.leave_one_out().isel(component=slice(_MOST_COMPONENTS))
     figure, axes = panels(fixed.sizes["component"])
     for index, ax in enumerate(axes):
@@ -127,7 +127,7 @@ def _scores(result: Validation) -> Figure:
         ax.vlines(one["score"], one["lower95"], one["upper95"], colors=colours)
         ax.scatter(one["score"], one["predicted"], c=colours, s=8)
         title = f"component {index + 1}: {float(one['coverage']):.0%} covered"
-        ax.set(title=title, xlabel="score", ylabel="predicted")
+        ax.set(title=title, xlabel="coefficient", ylabel="predicted")
     return figure
 
 

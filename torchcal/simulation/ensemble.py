@@ -25,7 +25,7 @@ from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import FilePath
 from torchcal.simulation.recipes import Values
 from torchcal.simulation.runner.cluster import RunnerConfig, run_jobs
-from torchcal.simulation.runner.worker import Job, Outcome
+from torchcal.simulation.runner.worker import ALREADY, Job, Outcome
 from torchcal.simulation.simulators.kinds import declared_simulator
 
 _log = logging.getLogger(__name__)
@@ -45,14 +45,14 @@ def simulate(
     `seconds`, `reason` and `log`. `trust_finished` keeps runs whose templates or other files have
     since changed, though never those made with other parameter values.
     """
-    file, settings = read_study_file(study), RunnerConfig.of(runner)
+    file, config = read_study_file(study), RunnerConfig.of(runner)
     entries = file.select(levels)
     if levels is None and any(entry.simulator for entry in entries):
         for entry in entries:
             if not entry.simulator:
                 _log.info("Level '%s' declares no simulator, and is left as it is.", entry.name)
         entries = [entry for entry in entries if entry.simulator]
-    return _make([_Ensemble(file, entry) for entry in entries], settings, trust_finished)
+    return _make([_Ensemble(file, entry) for entry in entries], config, trust_finished)
 
 
 def run_settings(
@@ -69,7 +69,7 @@ def run_settings(
     The runs are kept in `folder`, and come back as a level like the study's own. Failed ones are
     left out with a warning. `discharge` replaces the simulator's option of that name.
     """
-    file, settings = read_study_file(study), RunnerConfig.of(runner)
+    file, config = read_study_file(study), RunnerConfig.of(runner)
     entry = file.select(level)[-1]
     table = file.space.table(design)
     table[file.space.names] = file.space.matrix(table)
@@ -84,7 +84,7 @@ def run_settings(
     entry = entry.model_copy(update={"design": str(place / "design.csv"), "outputs": outputs})
     declared_simulator(file, entry)
     write_table(table, entry.design)
-    runs = _make([_Ensemble(file, entry, discharge)], settings, trust=False)
+    runs = _make([_Ensemble(file, entry, discharge)], config, trust=False)
     if (runs["status"] == "failed").all():
         raise InputError(failures(runs))
     alone = file.model_copy(update={"levels": [entry]})
@@ -133,7 +133,7 @@ class _Ensemble:
     def job(self, row: int) -> Job:
         """One row's run. The first row also checks that the simulator uses its settings."""
         simulator, output = self.simulator, self.paths[row].absolute()
-        settings = dict(zip(simulator.parameters, self.design.settings[row].tolist(), strict=True))
+        settings = self.design.settings_of(row)
         labels = dict(zip(self.design.text.columns, self._cells[row], strict=True))
         values = Values({"study": str(simulator.home), "output": output.name, **labels})
         for name, value in settings.items():
@@ -214,14 +214,13 @@ def _settled(owners: dict[str, tuple[_Ensemble, int, str]], trust: bool) -> dict
     outcomes, states = {}, Counter[str]()
     with task("Checking finished runs", len(owners)) as advance:
         for output, (ensemble, row, key) in owners.items():
-            ledger, names = Ledger(output), ensemble.simulator.parameters
-            values = dict(zip(names, ensemble.design.settings[row].tolist(), strict=True))
+            ledger, values = Ledger(output), ensemble.design.settings_of(row)
             with ledger.locked(wait=False) as free:
                 variable = ensemble.study.output.variable
                 state = ledger.settle(key, values, variable, trust=trust) if free else "busy"
             states[state] += 1
-            if state in ("finished", "found"):
-                outcomes[output] = Outcome("kept" if state == "finished" else "found")
+            if state in ALREADY:
+                outcomes[output] = ALREADY[state]
             advance(1)
     if states["replaced"]:
         _log.info(

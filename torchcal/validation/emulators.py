@@ -18,10 +18,10 @@ from torchcal.core.supports import TimeAxis
 from torchcal.emulation.distance import prepare
 from torchcal.emulation.emulator import Emulator, to_unit
 from torchcal.emulation.training import train_emulator
+from torchcal.formats.results.metrics import VERSION
 from torchcal.validation.recovery import Recovery, as_observed, recover
 from torchcal.validation.splits import Plan, held_out, without
 
-VERSION = 1
 # Standardised errors are shown for this many leading components.
 _LEADING = 3
 _NOISE_SHARE = 0.02
@@ -101,15 +101,15 @@ class Validation:
         return [f"{self.emulator.output.name}, {len(self.runs)} runs held out", *names], rows
 
     def _findings(self) -> list[str]:
-        sentences = [self.recovery.verdict()] if self.recovery else []
+        sentences = [self.recovery.finding()] if self.recovery else []
         if self.single is not None:
             sentences.append(
-                coarse_verdict(self.runs["rmse"].to_numpy(), self.single["rmse"].to_numpy())
+                coarse_finding(self.runs["rmse"].to_numpy(), self.single["rmse"].to_numpy())
             )
         return sentences
 
 
-def coarse_verdict(both: np.ndarray, alone: np.ndarray) -> str:
+def coarse_finding(both: np.ndarray, alone: np.ndarray) -> str:
     """Whether the coarse runs help, by Wilcoxon's signed-rank test of the runs' RMSE."""
     change, wins = both.mean() / max(alone.mean(), 1e-300) - 1, int((both < alone).sum())
     facts = (
@@ -148,7 +148,7 @@ def validate_emulator(
                 single.add(alone, rows, inputs[rows], runs)
             for row, run in zip(rows, runs, strict=True):
                 if row in truths:
-                    seen = as_observed(emulator, run, noise, seed + row)
+                    seen = as_observed(emulator, run, noise, seed + int(row))
                     cases.append((inputs[row], recover(emulator, [seen], seed=seed)))
             advance(1)
     return Validation(
@@ -206,7 +206,7 @@ def _overall(runs: pd.DataFrame) -> dict[str, float]:
 
 
 def standardised_errors(emulator: Emulator, settings: np.ndarray, runs: np.ndarray) -> pd.DataFrame:
-    """Errors of the leading scores, made independent and standard normal if the GP is right.
+    """Errors of the leading coefficients, made independent and standard normal if the GP is right.
 
     They are divided by the pivoted Cholesky factor of their joint covariance (Bastos and O'Hagan
     2009), which ties each to one held-out run.

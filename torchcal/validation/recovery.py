@@ -1,6 +1,5 @@
 """Calibrating against runs whose settings are known, to see whether the intervals hold them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from scipy import stats
 
 from torchcal.calibration.inference import infer
 from torchcal.core import progress
-from torchcal.core.errors import TorchcalWarning, listing
+from torchcal.core.errors import held_warnings, listing
 from torchcal.core.fields import Field
 from torchcal.core.observations import Measured, Observation
 from torchcal.emulation.emulator import Emulator
@@ -44,8 +43,7 @@ def recover(
     seed: int = 0,
 ) -> np.ndarray:
     """Posterior draws `(draws, parameters)` from a short, silent calibration."""
-    with warnings.catch_warnings(), progress.displayed_by(None):
-        warnings.simplefilter("ignore", TorchcalWarning)
+    with held_warnings(), progress.displayed_by(None):
         posterior = infer(
             emulator,
             observations,
@@ -105,7 +103,7 @@ class Recovery:
         ]
         return ["parameter", "95% intervals cover", "mean width", "RMSE", "bias"], rows
 
-    def verdict(self) -> str:
+    def finding(self) -> str:
         cases, hits = len(self.truth), self.covered.sum(axis=0)
         short = stats.binom.cdf(hits, cases, 0.95) < 0.05 / len(hits)
         if short.any():

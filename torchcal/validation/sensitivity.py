@@ -1,21 +1,18 @@
 """Sobol indices of an emulator's mean under the parameters' priors."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 import xarray as xr
 from scipy.stats import qmc
 
 from torchcal.core import progress
+from torchcal.core.checks import check_type, checked_seed
 from torchcal.core.errors import InputError, warn
 from torchcal.core.parameters import ParameterSpace
+from torchcal.emulation.emulator import Emulator
 from torchcal.simulation.designs.draws import draw_settings
-
-if TYPE_CHECKING:
-    from torchcal.emulation.emulator import Emulator
 
 FEWEST_SAMPLES, MOST_SAMPLES = 2**7, 2**16
 # Left to itself, the number of samples keeps the values computed near this many.
@@ -27,7 +24,9 @@ _DEGREE = 6
 _DOUBTFUL_ERROR = 0.05
 
 
-def sensitivity(emulator: Emulator, *, samples: int | None = None, seed: int = 0) -> xr.Dataset:
+def sensitivity(
+    emulator: Emulator, *, samples: int | None = None, seed: int | None = 0
+) -> xr.Dataset:
     """Which parameters the output's variance comes from, overall and cell by cell.
 
     `first_order` and `total` are over `parameter` and the support's dimensions, and are NaN where
@@ -38,7 +37,8 @@ def sensitivity(emulator: Emulator, *, samples: int | None = None, seed: int = 0
     share also gets a first-order index, the variance explained by knowing it, but no total one.
     `samples` are rounded up to a power of two.
     """
-    space, support = emulator.space, emulator.support
+    check_type(emulator, Emulator, "emulator", "an Emulator, from torchcal.train or torchcal.load")
+    space, support, seed = emulator.space, emulator.support, checked_seed(seed)
     groups = {name: [i] for i, name in enumerate(space.names) if name not in space.mixture}
     if space.mixture:
         groups["+".join(space.mixture)] = space.shares
@@ -86,12 +86,12 @@ def sensitivity(emulator: Emulator, *, samples: int | None = None, seed: int = 0
 def _count(samples: int | None, values_per_sample: int) -> int:
     if samples is None:
         return 2 ** int(np.clip(np.log2(_EFFORT / values_per_sample), 10, 14))
-    if type(samples) is not int or not FEWEST_SAMPLES <= samples <= MOST_SAMPLES:
+    if not isinstance(samples, int | np.integer) or not FEWEST_SAMPLES <= samples <= MOST_SAMPLES:
         raise InputError(
             f"samples={samples} cannot be used. Give a whole number from {FEWEST_SAMPLES} to "
             f"{MOST_SAMPLES}, or null."
         )
-    return 2 ** (samples - 1).bit_length()
+    return 2 ** (int(samples) - 1).bit_length()
 
 
 def _draw(space: ParameterSpace, count: int, seed: int) -> list[np.ndarray]:
@@ -114,15 +114,13 @@ def _predictions(
     emulator: Emulator, designs: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some cells and their mean `(designs, samples, cells)`, until all that vary are done."""
-    import torch
-
     basis, size = emulator.basis, max(_BLOCK_VALUES // designs[..., 0].size, 4)
     tensors = torch.tensor(designs, device=emulator.device)
-    scores = torch.cat([emulator.coefficient_mean(each) for each in tensors]).cpu().numpy()
+    coefficients = torch.cat([emulator.coefficient_mean(each) for each in tensors]).cpu().numpy()
     with progress.task("Apportioning the variance", len(emulator.varying)) as advance:
         for start in range(0, len(emulator.varying), size):
             some = slice(start, start + size)
-            latent = scores @ basis.vectors[:, some]
+            latent = coefficients @ basis.vectors[:, some]
             latent += basis.mean[some]
             yield emulator.varying[some], emulator.to_output(latent).reshape(*designs.shape[:2], -1)
             advance(latent.shape[1])

@@ -10,14 +10,13 @@ from torchcal import api
 from torchcal.cli import terminal
 from torchcal.cli.commands.calibrate import present
 from torchcal.cli.main import Destination
-from torchcal.core.errors import InputError, choices
+from torchcal.core.checks import check_choice
 from torchcal.formats.presets import Choice
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
     example = config["example"]
-    if not isinstance(example, str) or example not in _EXAMPLES:
-        raise InputError(f"Unknown example '{example}'. {choices(example, _EXAMPLES)}")
+    check_choice(example, _EXAMPLES, "example")
 
     def relocate(record: logging.LogRecord) -> bool:
         record.msg, record.args = record.getMessage().replace(str(out.staging), str(out.final)), ()

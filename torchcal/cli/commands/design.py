@@ -5,23 +5,19 @@ from typing import Any
 import pandas as pd
 
 from torchcal.cli.main import Destination
-from torchcal.core.errors import InputError, choices
+from torchcal.core.errors import InputError
 from torchcal.formats.tables.sheets import write_table
 from torchcal.simulation.designs.tables import design
 
-_METHODS = ("lhs", "sobol")
 _SUGGESTING = ("suggest", "emulator", "posterior")
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
-    method = config["method"]
-    if method not in _METHODS:
-        raise InputError(f"Unknown method '{method}'. {choices(method, _METHODS)}")
     if any(config[key] is not None for key in _SUGGESTING):
         added = _suggest(config)
     else:
-        counts = {key: config[key] for key in ("runs", "extend")}
-        added = design(config["study"], method=method, seed=config["seed"], **counts)
+        keys = {key: config[key] for key in ("runs", "extend", "method", "seed")}
+        added = design(config["study"], **keys)
     write_table(added, out.staging / "added.csv")
 
 

@@ -1,20 +1,13 @@
 """`torchcal project`."""
 
-import json
 from typing import Any
 
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.formats.observations.keys import ObservationKeys
-from torchcal.projection.maps import (
-    Projection,
-    ProjectionConfig,
-    project,
-    project_simulator,
-)
-
-_METRICS_VERSION = 1
+from torchcal.formats.results.metrics import write_metrics
+from torchcal.projection.maps import Projection, ProjectionConfig, project, project_simulator
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
@@ -28,13 +21,8 @@ def run(config: dict[str, Any], out: Destination) -> None:
 
     from torchcal.reporting.projection import score_rows, write_projection_report
 
-    metrics = {
-        "version": _METRICS_VERSION,
-        **projection.maps.attrs,
-        "observations": [each.scores for each in comparisons],
-    }
-    plain = json.loads(json.dumps(metrics), parse_constant=lambda undefined: None)
-    (out.staging / "metrics.json").write_text(json.dumps(plain, indent=1), encoding="utf-8")
+    scores = [each.scores for each in comparisons]
+    write_metrics(out.staging, projection.maps.attrs | {"observations": scores}, indent=1)
     write_projection_report(out.staging / "report.html", projection, comparisons)
     for comparison in comparisons:
         terminal.say(f"The mean against {comparison.observation.source}:")
@@ -42,8 +30,8 @@ def run(config: dict[str, Any], out: Destination) -> None:
 
 
 def _projection(config: dict[str, Any], out: Destination) -> Projection:
-    settings = {key: config[key] for key in ProjectionConfig.model_fields}
-    ProjectionConfig.check(settings)
+    options = {key: config[key] for key in ProjectionConfig.model_fields}
+    ProjectionConfig.check(options)
     if not isinstance(config["simulate"], bool):
         raise InputError("simulate must be true or false.")
     if config["simulate"] and config["study"] is None:
@@ -67,11 +55,9 @@ def _projection(config: dict[str, Any], out: Destination) -> Projection:
     posterior = Posterior.load(config["posterior"])
     if config["simulate"]:
         event = {key: config[key] for key in ("discharge", "runner")}
-        return project_simulator(
-            config["study"], posterior, out.final / "runs", **event, **settings
-        )
+        return project_simulator(config["study"], posterior, out.final / "runs", **event, **options)
 
     from torchcal.emulation.emulator import Emulator
 
     emulator = Emulator.load(config["emulator"], device=config["device"])
-    return project(emulator, posterior, seed=config["seed"], **settings)
+    return project(emulator, posterior, seed=config["seed"], **options)

@@ -16,24 +16,15 @@ _STATUSES = ("made", "kept", "found", "failed")
 def run(config: dict[str, Any], out: Destination) -> None:
     if not isinstance(config["trust_finished"], bool):
         raise InputError("trust_finished must be true or false.")
-    runs = simulate(
-        config["study"],
-        levels=config["levels"],
-        runner=config["runner"],
-        trust_finished=config["trust_finished"],
-    )
+    keys = {key: config[key] for key in ("levels", "runner", "trust_finished")}
+    runs = simulate(config["study"], **keys)
     write_table(runs, out.staging / "runs.csv")
-    terminal.table(
-        ("level", *_STATUSES, "seconds a run"),
-        (
-            (
-                level,
-                *(int((rows["status"] == status).sum()) for status in _STATUSES),
-                rows["seconds"].mean() if rows["seconds"].notna().any() else "",
-            )
-            for level, rows in runs.groupby("level", sort=False)
-        ),
-    )
+    summary = []
+    for level, rows in runs.groupby("level", sort=False):
+        counts = [int((rows["status"] == status).sum()) for status in _STATUSES]
+        seconds = rows["seconds"].mean() if rows["seconds"].notna().any() else ""
+        summary.append([level, *counts, seconds])
+    terminal.table(("level", *_STATUSES, "seconds a run"), summary)
     if (runs["status"] == "failed").any():
         with result_folder(out.final) as kept:  # the list of failures must outlive the error
             shutil.copytree(out.staging, kept, dirs_exist_ok=True)

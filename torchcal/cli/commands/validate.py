@@ -1,20 +1,19 @@
 """`torchcal validate`."""
 
-import json
 from typing import Any
 
 from torchcal import api
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
+from torchcal.formats.results.metrics import write_metrics
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
     result = api.validate(**{key: value for key, value in config.items() if key != "out"})
-    text = json.dumps(result.metrics, indent=2, allow_nan=False)
-    (out.staging / "metrics.json").write_text(text, encoding="utf-8")
+    write_metrics(out.staging, result.metrics)
     api.report(result, out.staging / "report.html")
     terminal.table(*result.table())
-    if "recovery" in result.metrics:
-        terminal.table(*result.recovery.table())
+    if recovery := getattr(result, "recovery", None):
+        terminal.table(*recovery.table())
     for sentence in result.metrics.get("findings", ()):
         terminal.say(sentence)

@@ -34,16 +34,9 @@ def read_hecras(path: str | os.PathLike[str]) -> Field:
     Areas follow one another in the geometry's order, without their ghost cells. Coordinates and
     cell areas stay in the plan's units. A plan without snapshots gives its maximum `(cells,)`.
     """
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            hydraulic.refuse_outside_data(file, Path(path))
-            return _Plan(file, Path(path)).field()
-    except InputError:
-        raise
-    except (OSError, RuntimeError, KeyError, ValueError, IndexError, TypeError) as error:
-        raise InputError(
-            f"{path} cannot be read as a HEC-RAS plan: {error}. Restore it, or run the plan again."
-        ) from None
+    guard = hydraulic.guarded(path, "a HEC-RAS plan", "Restore it, or run the plan again.")
+    with guard, h5py.File(path, "r", locking=False) as file:
+        return _Plan(file, Path(path)).field()
 
 
 class _Plan:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from pathlib import Path
 
 import h5py
@@ -14,6 +13,7 @@ from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, Mesh, TimeAxis
 from torchcal.formats.hydraulic import common as hydraulic
+from torchcal.formats.locking import exclusive
 
 _SNAPSHOTS = ("zs", "h")  # water level or depth, in order of preference
 _MAXIMA = ("zsmax", "hmax")
@@ -26,7 +26,7 @@ def is_sfincs(path: str | os.PathLike[str]) -> bool:
             with h5py.File(path, "r", locking=False) as file:
                 names, producer = set(file), file.attrs.get("Producer", "")
         else:
-            with netCDF4.Dataset(Path(path).resolve(strict=True)) as file:
+            with exclusive(), netCDF4.Dataset(Path(path).resolve(strict=True)) as file:
                 names, producer = set(file.variables), getattr(file, "Producer", "")
     except (OSError, RuntimeError):
         return False
@@ -39,19 +39,9 @@ def read_sfincs(path: str | os.PathLike[str]) -> Field:
     Dry cells are 0 and inactive cells NaN. With subgrid tables, depth counts from a cell's
     lowest point. A map with fewer than two snapshots gives its maximum, without times.
     """
-    try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as container:
-                hydraulic.refuse_outside_data(container, Path(path))
-        with netCDF4.Dataset(Path(path).resolve(strict=True)) as file:
-            return _field(file, Path(path))
-    except InputError:
-        raise
-    except (OSError, RuntimeError, KeyError, ValueError, IndexError, AttributeError) as error:
-        raise InputError(
-            f"{path} cannot be read as a SFINCS map: {error}. Give the sfincs_map.nc of a "
-            "finished run."
-        ) from None
+    guard = hydraulic.guarded(path, "a SFINCS map", "Give the sfincs_map.nc of a finished run.")
+    with guard, netCDF4.Dataset(Path(path).resolve(strict=True)) as file:
+        return _field(file, Path(path))
 
 
 def _field(file: netCDF4.Dataset, path: Path) -> Field:
@@ -97,7 +87,7 @@ def _field(file: netCDF4.Dataset, path: Path) -> Field:
 def _check_whole(path: Path) -> None:
     """The NetCDF library reads the missing end of a version 3 file as zeros. SciPy notices it."""
     try:
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
+        with path.open("rb") as stream:
             netcdf_file(stream, mmap=True).close()
     except ValueError:
         raise InputError(f"{path} is cut short. Copy it again, or run the model again.") from None

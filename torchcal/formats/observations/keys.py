@@ -1,21 +1,31 @@
 """The keys that say what an observation file leaves unsaid."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from pydantic import ConfigDict, Field, field_validator
+import numpy as np
+import pydantic
+from pydantic import ConfigDict, field_validator
 
+from torchcal.core.checks import as_floats
 from torchcal.core.config import Config
+from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError, warn
+from torchcal.core.fields import Field
 from torchcal.core.study import Output
-from torchcal.core.units import checked_crs, factor, known_unit
+from torchcal.core.units import factor, known_unit
+from torchcal.formats.outputs import as_field
 
 _log = logging.getLogger(__name__)
 
 
 class ObservationKeys(Config):
-    """`sd` and `threshold` are in the output's units, whatever `units` says of the file."""
+    """`sd` and `threshold` are in the output's units, whatever `units` says of the file.
+
+    An `sd` for each reading is held as nested lists, or as a `Field`.
+    """
 
     model_config = ConfigDict(coerce_numbers_to_str=True, str_strip_whitespace=True)
 
@@ -23,9 +33,9 @@ class ObservationKeys(Config):
     quantity: Literal["depth", "elevation"] | None = None
     units: str | None = None
     crs: str | None = None
-    sd: float | None = Field(default=None, gt=0)
-    error_rate: float | None = Field(default=None, gt=0, lt=0.5)
-    threshold: float | None = Field(default=None, ge=0)
+    sd: float | None = pydantic.Field(default=None, gt=0)
+    error_rate: float | None = pydantic.Field(default=None, gt=0, lt=0.5)
+    threshold: float | None = pydantic.Field(default=None, ge=0)
     variable: str | None = None
     date_format: str | None = None
 
@@ -34,6 +44,15 @@ class ObservationKeys(Config):
     def _any_case(cls, value: Any) -> Any:
         return value.lower() if isinstance(value, str) else value
 
+    @field_validator("sd", mode="wrap")
+    @classmethod
+    def _one_each(cls, sd: Any, one_number: Callable[[Any], float | None]) -> Any:
+        if isinstance(sd, Field):
+            return sd
+        if getattr(sd, "ndim", 0) and hasattr(sd, "coords"):
+            return as_field(sd, "sd")
+        return as_floats(sd, "it").tolist() if np.ndim(sd) else one_number(sd)
+
     @field_validator("crs")
     @classmethod
     def _is_crs(cls, crs: str | None) -> str | None:
@@ -41,7 +60,7 @@ class ObservationKeys(Config):
 
 
 @dataclass(frozen=True)
-class Reading:
+class FileKeys:
     """One file's keys. Its `own` overrule the file; `shared` ones only fill in what it lacks."""
 
     source: str
@@ -49,7 +68,7 @@ class Reading:
     shared: ObservationKeys
     output: Output
 
-    def key(self, name: str, stated: Any = None) -> Any:
+    def get(self, name: str, stated: Any = None) -> Any:
         """The value of a key, given what the file has `stated`."""
         for value in (getattr(self.own, name), stated, getattr(self.shared, name)):
             if value is not None:
@@ -62,7 +81,7 @@ class Reading:
 
     def scale(self, stated: str | None) -> float:
         """What turns the file's values into the output's units."""
-        units, target = self.key("units", stated), self.output.units
+        units, target = self.get("units", stated), self.output.units
         if units is None:
             if target is not None:
                 self.note(f"no units are stated; taken as {target} (the key 'units' changes that).")
@@ -76,6 +95,6 @@ class Reading:
             )
         scale = factor(units, target, self.source)
         if scale != 1:
-            sd = "" if self.key("sd") is None else f"; the key 'sd' is in {target}"
+            sd = "" if self.get("sd") is None else f"; the key 'sd' is in {target}"
             self.note(f"converted from {units} to {target}{sd}.")
         return scale

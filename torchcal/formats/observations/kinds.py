@@ -17,11 +17,11 @@ from torchcal.core.resampling import locate, weights
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Scalar, Support, TimeAxis
 from torchcal.core.units import is_elevation
-from torchcal.formats.observations.keys import ObservationKeys, Reading
+from torchcal.formats.observations.keys import FileKeys, ObservationKeys
 from torchcal.formats.observations.marks import has_positions, read_marks
-from torchcal.formats.outputs import array_field, file_kind, is_glob, read_as_stored
+from torchcal.formats.outputs import as_field, file_kind, is_glob, read_as_stored
 from torchcal.formats.tables.cells import is_number
-from torchcal.formats.tables.series import counts_steps, read_series, time_columns
+from torchcal.formats.tables.series import counts_steps, read_series, time_columns, time_order
 from torchcal.formats.tables.sheets import Sheet, read_sheet, sheet_of
 from torchcal.formats.vectors.geojson import read_points
 
@@ -55,6 +55,8 @@ def read_observations(
     items = list(spec) if many else [spec]
     if not items or spec is None:
         raise InputError("No observation is given. Add observation=FILE.")
+    if len(items) > 1 and not isinstance(given.sd, float | None):
+        raise InputError("An sd per reading fits one observation. Give each its own, in a mapping.")
     observations, files = [], []
     for index, item in enumerate(items):
         own = given if len(items) == 1 else ObservationKeys()
@@ -65,13 +67,13 @@ def read_observations(
                     f"Observation {index + 1} lacks 'file'. Write {{file: PATH, ...}}."
                 )
             item = changes.pop("file")
-            own = ObservationKeys.check(
-                own.model_dump() | changes, prefix=f"{_name(item, index)}: "
-            )
+            own = ObservationKeys.check(dict(own) | changes, prefix=f"{_name(item, index)}: ")
         observation = item
-        if not isinstance(item, Observation):
-            reading = Reading(_name(item, index), own, given, output)
-            observation = _read(item, reading, support, terrain)
+        file_keys = FileKeys(_name(item, index), own, given, output)
+        if isinstance(item, Measured | Marks) and item.sd is None and file_keys.get("sd"):
+            observation = replace(item, sd=file_keys.get("sd"))
+        elif not isinstance(item, Observation):
+            observation = _read(item, file_keys, support, terrain)
             if len(items) > 1 or own != given:
                 _warn_unused(own, [observation], observation.source)
         if isinstance(item, str | os.PathLike) and os.path.isfile(item):  # noqa: PTH113
@@ -97,40 +99,47 @@ def _name(item: Any, index: int) -> str:
 
 def _warn_unused(keys: ObservationKeys, observations: list[Observation], source: str) -> None:
     used = set().union(*(_USED_BY[type(each)] for each in observations))
-    for key in sorted(keys.model_dump(exclude_none=True).keys() - used):
+    for key in sorted({key for key, value in keys if value is not None} - used):
         warn(f"The key '{key}' does not apply to {source}, and is ignored.")
 
 
-def _read(item: Any, reading: Reading, support: Support, terrain: np.ndarray | None) -> Observation:
-    loaded, crs = _load(item, reading, support)
+def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | None) -> Observation:
+    loaded, crs = _load(item, keys)
+    sd = keys.get("sd")
+    if isinstance(sd, list) and hasattr(item, "coords") and np.shape(sd) == np.shape(item):
+        sd = as_field(item.copy(data=sd), "sd").values  # turned north up, as the values are
     mapped = isinstance(support, Grid | Mesh)
     timed = bool(time_columns(loaded)) if isinstance(loaded, Sheet) else False
     if isinstance(loaded, Sheet):
-        if str(reading.shared.variable).casefold() not in map(str.casefold, loaded.header or []):
-            reading = replace(reading, shared=reading.shared.model_copy(update={"variable": None}))
-        if reading.own.kind == "marks" and not mapped:
-            raise _wrong_kind(reading, "marks", support)
-        if mapped and (loaded.header is not None or reading.own.kind == "marks"):
-            if reading.own.kind not in (None, "marks") or (timed and not has_positions(loaded)):
-                raise _wrong_kind(reading, reading.own.kind or "a series", support)
-            return _checked(read_marks(loaded, reading, support, crs), support, terrain)
-        if has_positions(loaded) and not timed and reading.own.kind is None:
-            raise _wrong_kind(reading, "marks", support)
+        if str(keys.shared.variable).casefold() not in map(str.casefold, loaded.header or []):
+            keys = replace(keys, shared=keys.shared.model_copy(update={"variable": None}))
+        if keys.own.kind == "marks" and not mapped:
+            raise _wrong_kind(keys, "marks", support)
+        if mapped and (loaded.header is not None or keys.own.kind == "marks"):
+            if keys.own.kind not in (None, "marks") or (timed and not has_positions(loaded)):
+                raise _wrong_kind(keys, keys.own.kind or "a series", support)
+            return _checked(read_marks(loaded, keys, support, crs), support, terrain)
+        if has_positions(loaded) and not timed and keys.own.kind is None:
+            raise _wrong_kind(keys, "marks", support)
+        if timed and isinstance(sd, list) and len(sd) == len(loaded.lines):
+            sd = np.array(sd)[time_order(loaded, keys.get("date_format"))]
         loaded = read_series(
-            loaded, reading.key("variable"), reading.key("date_format"), reading.output.name
+            loaded, keys.get("variable"), keys.get("date_format"), keys.output.name
         )
-    field = _with_gaps(loaded, reading)
-    if reading.own.kind not in ((None, "map", "extent") if mapped else (None, "series")):
-        raise _wrong_kind(reading, f"{reading.own.kind} in a {field.support.describe()}", support)
+    field = _with_gaps(loaded, keys)
+    if keys.own.kind not in ((None, "map", "extent") if mapped else (None, "series")):
+        raise _wrong_kind(keys, f"{keys.own.kind} in a {field.support.describe()}", support)
+    if not isinstance(sd, float | None):
+        sd = Measured(replace(field, units=keys.output.units), sd).sds
     if mapped:
-        return _map(_placed(field, reading, support), reading, support, terrain)
-    field = _timed(field, reading, support, timed or not counts_steps(field.support))
-    return Measured(_scaled(field, reading), reading.key("sd"))
+        return _map(_located(field, keys, support), sd, keys, support, terrain)
+    field = _timed(field, keys, support, timed or not counts_steps(field.support))
+    return Measured(_scaled(field, keys), sd)
 
 
-def _load(item: Any, reading: Reading, support: Support) -> tuple[Field | Sheet, str | None]:
+def _load(item: Any, keys: FileKeys) -> tuple[Field | Sheet, str | None]:
     """A field, or a table with the CRS that its file states."""
-    source = reading.source
+    source = keys.source
     if isinstance(item, str) and is_number(item) and not os.path.exists(item):  # noqa: PTH110
         item = item.replace(",", ".")
     elif isinstance(item, str | os.PathLike):
@@ -139,9 +148,7 @@ def _load(item: Any, reading: Reading, support: Support) -> tuple[Field | Sheet,
             return read_points(item)
         if kind == "table":
             return read_sheet(item), None
-        return read_as_stored(item, reading.key("variable"), gaps=True), None
-    if isinstance(item, Field):
-        return item, None
+        return read_as_stored(item, keys.get("variable"), gaps=True), None
     if isinstance(item, pd.DataFrame):
         dated = isinstance(item.index, pd.DatetimeIndex)
         return sheet_of(item.reset_index() if dated else item, source), None
@@ -150,54 +157,46 @@ def _load(item: Any, reading: Reading, support: Support) -> tuple[Field | Sheet,
     if hasattr(item, "data_vars"):
         from torchcal.formats.rasters.netcdf import pick_variable
 
-        item = pick_variable(item, reading.key("variable"), source)
-    if hasattr(item, "coords"):
-        from torchcal.formats.rasters.labelled import labelled_field
-
-        return labelled_field(item, source), None
-    try:
-        values: np.ndarray = np.ma.filled(np.ma.asarray(item, dtype=float), np.nan)
-    except (TypeError, ValueError):
-        raise InputError(f"{source} is no file, number or array. Give one of these.") from None
-    return array_field(values, source), None
+        item = pick_variable(item, keys.get("variable"), source)
+    return as_field(item, source), None
 
 
-def _wrong_kind(reading: Reading, kind: str, support: Support) -> InputError:
+def _wrong_kind(keys: FileKeys, kind: str, support: Support) -> InputError:
     return InputError(
-        f"{reading.source} cannot be used as {kind}: the emulator predicts a {support.describe()}. "
+        f"{keys.source} cannot be used as {kind}: the emulator predicts a {support.describe()}. "
         "Give an observation of that output, or correct the key 'kind'."
     )
 
 
-def _with_gaps(field: Field, reading: Reading) -> Field:
+def _with_gaps(field: Field, keys: FileKeys) -> Field:
     marked = np.isin(field.values, _NODATA) | (field.values < -1e30)
     if not marked.any():
         return field
-    reading.note(f"{marked.sum()} values of {field.values[marked][0]:g} are taken as missing.")
+    keys.note(f"{marked.sum()} values of {field.values[marked][0]:g} are taken as missing.")
     return replace(field, values=np.where(marked, np.nan, field.values))
 
 
-def _scaled(field: Field, reading: Reading) -> Field:
-    values = field.values * reading.scale(field.units)
-    return replace(field, values=values, units=reading.output.units)
+def _scaled(field: Field, keys: FileKeys) -> Field:
+    values = field.values * keys.scale(field.units)
+    return replace(field, values=values, units=keys.output.units)
 
 
-def _placed(field: Field, reading: Reading, support: Support) -> Field:
+def _located(field: Field, keys: FileKeys, support: Support) -> Field:
     """A map with a place: its own, or the emulator's cells if it is a bare array."""
     if field.times is not None:
-        reading.note(f"its {field.times.size} bands or times are reduced to each cell's maximum.")
+        keys.note(f"its {field.times.size} bands or times are reduced to each cell's maximum.")
         field = field.peak()
     own = field.support
     if not isinstance(own, Grid | Mesh) or (isinstance(own, Grid) and own.transform is None):
         if own.shape not in (support.shape, (support.size,)):
             raise InputError(
-                f"{reading.source} has shape {own.shape} and no coordinates, but the emulator "
+                f"{keys.source} has shape {own.shape} and no coordinates, but the emulator "
                 f"predicts a {support.describe()}. Give it that shape, or save it with coordinates."
             )
         return replace(field, support=support)
-    crs = reading.key("crs", own.crs)
+    crs = keys.get("crs", own.crs)
     if crs is None and support.crs is not None:
-        reading.note(
+        keys.note(
             f"no CRS is stated; taken as the emulator's, {crs_name(support.crs)} (the key 'crs' "
             "changes that)."
         )
@@ -211,41 +210,42 @@ def is_wet_dry(values: np.ndarray) -> bool:
 
 
 def _map(
-    field: Field, reading: Reading, support: Support, terrain: np.ndarray | None
+    field: Field, sd: Any, keys: FileKeys, support: Support, terrain: np.ndarray | None
 ) -> Observation:
     seen = np.unique(field.values[~np.isnan(field.values)])
     classes = 0 < len(seen) <= 4 and not (seen % 1).any()
-    kind = reading.own.kind or ("extent" if is_wet_dry(seen) else None if classes else "map")
-    kind = kind or reading.shared.kind
+    kind = keys.own.kind or ("extent" if is_wet_dry(seen) else None if classes else "map")
+    kind = kind or keys.shared.kind
     if kind not in ("map", "extent"):
         raise InputError(
-            f"{reading.source} holds only the values {listing(f'{v:g}' for v in seen)}, so it may "
+            f"{keys.source} holds only the values {listing(f'{v:g}' for v in seen)}, so it may "
             "be a wet/dry image or a map of values. Say which with kind=extent or kind=map."
         )
     if kind == "extent":
         if len(seen) == 2 and seen[0] == 0 and seen[1] != 1:
-            reading.note(f"{seen[1]:g} is taken as wet and 0 as dry.")
+            keys.note(f"{seen[1]:g} is taken as wet and 0 as dry.")
             field = replace(field, values=field.values / seen[1])
         if len(seen) == 1 and seen[0] == 1:
             warn(
-                f"{reading.source} has no dry pixel, so it cannot show that a flood is too large. "
+                f"{keys.source} has no dry pixel, so it cannot show that a flood is too large. "
                 "If its nodata value marks dry land, set those pixels to 0."
             )
-        return Extent(field, reading.key("error_rate"), reading.key("threshold") or 0.0)
-    field = _scaled(field, reading)
+        return Extent(field, keys.get("error_rate"), keys.get("threshold") or 0.0)
+    field = _scaled(field, keys)
     stated = "elevation" if is_elevation(field.name) else None
-    if (reading.own.quantity or stated) == "elevation" and not is_elevation(reading.output.name):
+    if (keys.own.quantity or stated) == "elevation" and not is_elevation(keys.output.name):
         if terrain is None:
             raise InputError(
-                f"{reading.source} holds water elevations, and the emulator has no terrain to turn "
+                f"{keys.source} holds water elevations, and the emulator has no terrain to turn "
                 "them into depths. Give depths, or add 'terrain' to the study and train again."
             )
         cell = locate(field.support, reproject(support.points, support.crs, field.support.crs))
         above = np.where(cell >= 0, field.flat[cell], np.nan) - terrain.ravel()
-        _check_heights(above, reading.source)
-        reading.note("water elevations are turned into depths over the emulator's terrain.")
+        _check_heights(above, keys.source)
+        keys.note("water elevations are turned into depths over the emulator's terrain.")
         field = replace(field, values=np.maximum(above, 0), support=support, terrain=None)
-    return Measured(field, reading.key("sd"))
+        sd = sd[cell] if np.ndim(sd) else sd
+    return Measured(field, sd)
 
 
 def _checked(marks: Marks, support: Support, terrain: np.ndarray | None) -> Marks:
@@ -266,13 +266,13 @@ def _check_heights(above_ground: np.ndarray, source: str) -> None:
         )
 
 
-def _timed(field: Field, reading: Reading, support: Support, stated: bool) -> Field:
+def _timed(field: Field, keys: FileKeys, support: Support, stated: bool) -> Field:
     """A number, or a series with times like the emulator's. `stated`: the file gives times."""
-    own, source = field.support, reading.source
+    own, source = field.support, keys.source
     if isinstance(support, Scalar) and field.values.size == 1:
         return replace(field, support=support)
     if not (isinstance(own, TimeAxis) and isinstance(support, TimeAxis)):
-        raise _wrong_kind(reading, f"a {own.describe()}".replace("a one", "one"), support)
+        raise _wrong_kind(keys, f"a {own.describe()}".replace("a one", "one"), support)
     if own.dated and support.dated:
         return field
     if own.dated:
@@ -282,7 +282,7 @@ def _timed(field: Field, reading: Reading, support: Support, stated: bool) -> Fi
                 f"{source} has dates, but the emulator's {support.describe()} has none. Add "
                 "'start' and 'step' to the study's output and train again, or number the steps."
             )
-        reading.note("its dates span as many steps as the emulator has, and are matched in order.")
+        keys.note("its dates span as many steps as the emulator has, and are matched in order.")
         return replace(field, support=TimeAxis(support.times[steps.round().astype(int)]))
     if not support.dated and not counts_steps(support) and stated:
         return field
@@ -292,7 +292,7 @@ def _timed(field: Field, reading: Reading, support: Support, stated: bool) -> Fi
         and (abs(steps - _EXCEL_1970 - support.points.mean()) < 3650).all()
         and steps[0] > support.size
     ):
-        reading.note("its times are taken as a spreadsheet's day numbers.")
+        keys.note("its times are taken as a spreadsheet's day numbers.")
         seconds = np.round((steps - _EXCEL_1970) * 86_400).astype(int)
         return replace(field, support=TimeAxis(seconds.astype("datetime64[s]")))
     if not stated and own.size != support.size:
@@ -301,10 +301,10 @@ def _timed(field: Field, reading: Reading, support: Support, stated: bool) -> Fi
             f"{support.describe()}. Add a time column, or write NA for each gap."
         )
     if stated and steps[0] >= 1 and steps[-1] == support.size:
-        reading.note(f"its steps end at {support.size}, so they are counted from 1.")
+        keys.note(f"its steps end at {support.size}, so they are counted from 1.")
         steps = steps - 1
     elif stated and not own.matches(support):
-        reading.note("its times are taken as steps, of which the emulator's first is 0.")
+        keys.note("its times are taken as steps, of which the emulator's first is 0.")
     if counts_steps(support):
         return replace(field, support=TimeAxis(steps))
     if steps[0] < 0 or steps[-1] >= support.size or (steps % 1).any():

@@ -11,7 +11,7 @@ from torchcal.core.observations import Marks
 from torchcal.core.resampling import locate
 from torchcal.core.supports import Support
 from torchcal.core.units import factor, is_elevation, unit_in, words
-from torchcal.formats.observations.keys import Reading
+from torchcal.formats.observations.keys import FileKeys
 from torchcal.formats.tables.cells import MISSING, column_numbers
 from torchcal.formats.tables.series import is_error_column
 from torchcal.formats.tables.sheets import Sheet, find_column
@@ -51,7 +51,7 @@ def has_positions(sheet: Sheet) -> bool:
 
 
 def read_marks(
-    sheet: Sheet, reading: Reading, support: Support | None, crs: str | None = None
+    sheet: Sheet, keys: FileKeys, support: Support | None, crs: str | None = None
 ) -> Marks:
     """The marks in a table. `crs` is the one that its file states, if any."""
     table, source = sheet.frame(), sheet.source
@@ -60,9 +60,9 @@ def read_marks(
             f"{source} needs a row for each mark, under columns x and y, or longitude and "
             f"latitude, and depth or elevation. Its columns are: {listing(table.columns, 20)}."
         )
-    points, crs, used = _positions(table, reading, support, crs)
+    points, crs, used = _positions(table, keys, support, crs)
     others = [str(name) for name in table if name not in used]
-    column, quantity = _value_column(others, reading)
+    column, quantity = _value_column(others, keys)
     text = table[column]
     said_dry = text.str.casefold().isin(("dry", "not flooded"))
     values = column_numbers(text.mask(said_dry, ""), source)
@@ -74,12 +74,12 @@ def read_marks(
             f"{source}, line {table.index[index]}: {column} = {text.iloc[index]} is not possible. "
             "Remove the row if the value is missing, or write 'dry'."
         )
-    scale = _scales(table, column, reading)
+    scale = _scales(table, column, keys)
     return Marks(
         points,
         values * scale,
         quantity,  # type: ignore[arg-type]
-        sd=_errors(table, others, scale, reading),
+        sd=_errors(table, others, scale, keys),
         dry=dry,
         names=_names(table, [name for name in others if name != column]),
         crs=crs,
@@ -88,14 +88,14 @@ def read_marks(
 
 
 def _positions(
-    table: pd.DataFrame, reading: Reading, support: Support | None, stated: str | None
+    table: pd.DataFrame, keys: FileKeys, support: Support | None, stated: str | None
 ) -> tuple[np.ndarray, str | None, list[str]]:
-    source, columns = reading.source, list(table.columns)
+    source, columns = keys.source, list(table.columns)
     geojson = POSITION[0] in columns
     projected = POSITION if geojson else _pair(columns, _PROJECTED)
     geographic = None if geojson else _pair(columns, _GEOGRAPHIC)
     used = [*(projected or ()), *(geographic or ())]
-    crs = reading.key("crs", stated)
+    crs = keys.get("crs", stated)
     placed = support is None or support.crs is not None
     if projected and geographic:
         in_degrees = parse_crs(crs).is_geographic if crs else placed
@@ -104,10 +104,10 @@ def _positions(
     points = np.column_stack([column_numbers(table[n].map(_decimal), source) for n in names])
     degrees = ~(abs(points) > (360, 90)).any(axis=1)
     if geographic or (geojson and stated is None and degrees.all()):
-        crs = reading.own.crs or (crs if crs and parse_crs(crs).is_geographic else None)
+        crs = keys.own.crs or (crs if crs and parse_crs(crs).is_geographic else None)
         if crs is None:
             crs = "EPSG:4326"
-            reading.note("longitude and latitude are taken as WGS 84 (the key 'crs' changes that).")
+            keys.note("longitude and latitude are taken as WGS 84 (the key 'crs' changes that).")
     if crs is not None and parse_crs(crs).is_geographic:
         for line in table.index[~degrees][:1]:
             raise InputError(
@@ -127,7 +127,7 @@ def _positions(
             f"the order of x and y, or name their system with the key 'crs', as in {example}."
         )
     if crs is None:
-        reading.note("no CRS is stated; taken as the emulator's (the key 'crs' changes that).")
+        keys.note("no CRS is stated; taken as the emulator's (the key 'crs' changes that).")
     return points, crs, used
 
 
@@ -152,15 +152,15 @@ def _quantity(column: str, output: str) -> str | None:
     return "depth" if words(column)[:1] == words(output) else None
 
 
-def _value_column(columns: list[str], reading: Reading) -> tuple[str, str]:
+def _value_column(columns: list[str], keys: FileKeys) -> tuple[str, str]:
     """The column that holds the marks, and whether they are depths or elevations."""
-    source, wanted = reading.source, reading.key("quantity")
+    source, wanted = keys.source, keys.get("quantity")
     candidates = [
         name for name in columns if not is_error_column(name) and "units" not in words(name)[:1]
     ]
-    meanings = {name: _quantity(name, reading.output.name) for name in candidates}
-    if reading.key("variable") is not None:
-        found = [find_column(columns, reading.key("variable"), source)]
+    meanings = {name: _quantity(name, keys.output.name) for name in candidates}
+    if keys.get("variable") is not None:
+        found = [find_column(columns, keys.get("variable"), source)]
     else:
         clear = [name for name in candidates if meanings[name]]
         unclear = [name for name in _named(candidates, _UNCLEAR) if not _GROUND & set(words(name))]
@@ -172,7 +172,7 @@ def _value_column(columns: list[str], reading: Reading) -> tuple[str, str]:
             f"elevation ({listing(found or columns, 20) or 'only positions'}). Pick one with the "
             f"key '{key}', as in {key}={'depth' if key == 'quantity' else 'NAME'}."
         )
-    quantity = reading.key("quantity", meanings.get(found[0]))
+    quantity = keys.get("quantity", meanings.get(found[0]))
     if quantity is None:
         raise InputError(
             f"{source}: '{found[0]}' may be a depth or a water elevation. Say which with "
@@ -181,12 +181,12 @@ def _value_column(columns: list[str], reading: Reading) -> tuple[str, str]:
     return found[0], quantity
 
 
-def _scales(table: pd.DataFrame, column: str, reading: Reading) -> np.ndarray:
+def _scales(table: pd.DataFrame, column: str, keys: FileKeys) -> np.ndarray:
     """What turns each mark into the output's units, which a column 'units' may give by row."""
     stated = [name for name in table if words(name) in (["unit"], ["units"])]
     if not stated or unit_in(column):
-        return np.full(len(table), reading.scale(unit_in(column)))
-    scales = {units: reading.scale(units or None) for units in table[stated[0]].unique()}
+        return np.full(len(table), keys.scale(unit_in(column)))
+    scales = {units: keys.scale(units or None) for units in table[stated[0]].unique()}
     return table[stated[0]].map(scales).to_numpy(dtype=float)
 
 
@@ -207,25 +207,25 @@ def _flagged_dry(table: pd.DataFrame, source: str) -> np.ndarray:
 
 
 def _errors(
-    table: pd.DataFrame, columns: list[str], scale: np.ndarray, reading: Reading
+    table: pd.DataFrame, columns: list[str], scale: np.ndarray, keys: FileKeys
 ) -> np.ndarray | float | None:
     horizontal = {"horizontal", "position", "gps", "xy"}.union(*_PROJECTED, *_GEOGRAPHIC)
     found = [
         name for name in columns if is_error_column(name) and not horizontal & set(words(name))
     ]
-    if reading.own.sd is not None or not found:
-        return reading.key("sd")
+    if keys.own.sd is not None or not found:
+        return keys.get("sd")
     if len(found) > 1:
         raise InputError(
-            f"{reading.source} has several columns of errors: {listing(found)}. Keep one, or give "
+            f"{keys.source} has several columns of errors: {listing(found)}. Keep one, or give "
             "one value with the key 'sd'."
         )
     units = unit_in(found[0])
-    sd = column_numbers(table[found[0]], reading.source)
+    sd = column_numbers(table[found[0]], keys.source)
     for line in table.index[sd < 0][:1]:
-        raise InputError(f"{reading.source}, line {line}: {found[0]} is negative. Correct it.")
-    sd = sd * (factor(units, reading.output.units or "m", reading.source) if units else scale)
-    return np.where(sd > 0, sd, reading.shared.sd or np.nan)
+        raise InputError(f"{keys.source}, line {line}: {found[0]} is negative. Correct it.")
+    sd = sd * (factor(units, keys.output.units or "m", keys.source) if units else scale)
+    return np.where(sd > 0, sd, keys.shared.sd or np.nan)
 
 
 def _names(table: pd.DataFrame, columns: list[str]) -> list[str]:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchcal.core.errors import InputError, choices, listing
+from torchcal.core.checks import find_name
+from torchcal.core.errors import InputError, listing
 from torchcal.formats.text import MAX_BYTES, FilePath, check_size, damaged, is_gzip, read_bytes
 
 
@@ -51,6 +52,4 @@ def _member(names: list[str], variable: str | None, path: FilePath) -> str:
         raise InputError(
             f"{path} holds several arrays: {listing(names)}. Pick one with the key 'variable'."
         )
-    if variable is not None and variable not in names:
-        raise InputError(f"{path} has no array '{variable}'. {choices(variable, names)}")
-    return variable or names[0]
+    return names[0] if variable is None else find_name(variable, names, f"{path} has no array")

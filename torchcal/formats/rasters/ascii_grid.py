@@ -8,17 +8,15 @@ import gzip
 import io
 import re
 import struct
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from torchcal.core.crs import parse_crs
+from torchcal.core.crs import checked_crs, parse_crs
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid
-from torchcal.core.units import checked_crs
-from torchcal.formats.atomic import atomic_file
+from torchcal.formats.atomic import atomic_file, write_text
 from torchcal.formats.text import (
     FilePath,
     check_size,
@@ -79,8 +77,9 @@ def _parse(body: str, grid: Grid, path: FilePath) -> np.ndarray:
     if "," in body:
         body = body.replace(",", " " if "." in body or len(body.split()) < grid.size else ".")
     values = np.empty(0)
-    with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        values = np.loadtxt(body.split("\n"), comments=None, ndmin=2)
+    if body.strip():
+        with contextlib.suppress(ValueError):
+            values = np.loadtxt(body.split("\n"), comments=None, ndmin=2)
     if values.shape == grid.shape:
         return values
     if values.shape == grid.shape[::-1] and 1 not in grid.shape:
@@ -188,8 +187,7 @@ def write_ascii_grid(path: FilePath, values: np.ndarray, grid: Grid, *, decimals
     text = io.BytesIO()
     np.savetxt(text, cells, fmt=f"%.{decimals}f", header=header, comments="")
     if grid.crs:
-        with atomic_file(_sidecars(path)[0]) as temporary:
-            temporary.write_text(parse_crs(grid.crs).to_wkt(), encoding="utf-8")
+        write_text(_sidecars(path)[0], parse_crs(grid.crs).to_wkt())
     zipped = Path(path).suffix.lower() == ".gz"
     with atomic_file(path) as temporary:
         data = text.getvalue()

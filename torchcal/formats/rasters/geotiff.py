@@ -1,18 +1,18 @@
 """GeoTIFF rasters."""
 
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 
 from torchcal.core.crs import parse_crs
 from torchcal.core.errors import InputError, choices
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis
 from torchcal.formats.atomic import atomic_file
+from torchcal.formats.locking import exclusive
 from torchcal.formats.rasters.ascii_grid import sidecar_crs
 from torchcal.formats.text import (
     TIFF_MARKS,
@@ -34,9 +34,7 @@ def read_geotiff(path: FilePath, variable: str | None = None, *, gaps: bool = Fa
         if mask.is_file() and not read_head(mask, 4).startswith(TIFF_MARKS):
             raise InputError(f"{mask} is not a TIFF mask. Remove it.")
     try:
-        with ExitStack() as stack:
-            quiet = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
-            stack.enter_context(quiet)
+        with exclusive(), ExitStack() as stack:
             if is_gzip(path):
                 opened = stack.enter_context(rasterio.MemoryFile(read_bytes(path))).open("GTiff")
             else:
@@ -103,7 +101,7 @@ def write_geotiff(
     """Write one float32 band with the grid's place and CRS; NaN becomes nodata."""
     with (
         atomic_file(path) as temporary,
-        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        exclusive(),
         rasterio.open(
             temporary.resolve(),
             "w",

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, Mesh, Support, TimeAxis, support_for
-from torchcal.core.units import checked_crs
 
 _AXES = {
     "x": r"x|xc|x_?coord\w*|lon(g|gitude)?|east(ing)?|projection_x_coordinate|.*(face|cell)_x",

@@ -2,22 +2,22 @@
 
 import io
 import re
-import warnings
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 
-import h5py
 import netCDF4
 import numpy as np
 import xarray as xr
 
+from torchcal.core.checks import find_name
 from torchcal.core.crs import parse_crs
-from torchcal.core.errors import InputError, choices, listing
+from torchcal.core.errors import InputError, listing
 from torchcal.core.supports import Grid, Support
 from torchcal.formats.atomic import atomic_file
-from torchcal.formats.hydraulic.common import refuse_outside_data
+from torchcal.formats.hydraulic.common import guarded
+from torchcal.formats.locking import exclusive
 from torchcal.formats.rasters.labelled import axis_of
-from torchcal.formats.text import FilePath, check_size, damaged, is_gzip, read_bytes, read_head
+from torchcal.formats.text import FilePath, check_size, is_gzip, read_bytes, read_head
 
 FORMAT_VERSION = 1
 
@@ -28,27 +28,16 @@ def read_variable(path: FilePath, variable: str | None = None) -> xr.DataArray:
     classic = read_head(path, 4) in (b"CDF\x01", b"CDF\x02")
     if is_gzip(path) and not classic:
         raise InputError(f"{path} is a zipped NetCDF 4 or HDF file. Unzip it first.")
-    try:
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as file:
-                refuse_outside_data(file, Path(path))
-        with (
-            warnings.catch_warnings(action="ignore"),
-            xr.open_dataset(
-                io.BytesIO(read_bytes(path)) if classic else Path(path).resolve(),
-                engine="scipy" if classic else "netcdf4",
-                decode_times=False,
-                decode_timedelta=False,
-            ) as dataset,
-        ):
-            array = pick_variable(dataset, variable, path)
-            check_size(array.size, path)
-            array.attrs = {**dataset.attrs, "units": "", **array.attrs}
-            return _with_dates(array.load())
-    except InputError:
-        raise
-    except (OSError, ValueError, RuntimeError, IndexError, KeyError, TypeError) as error:
-        raise damaged(path, getattr(error, "strerror", None) or "it is not whole NetCDF") from None
+    source = io.BytesIO(read_bytes(path)) if classic else Path(path).resolve()
+    engine = "scipy" if classic else "netcdf4"
+    with (
+        guarded(path, "NetCDF", "It is truncated or damaged: write or copy it again."),
+        xr.open_dataset(source, engine=engine, decode_times=False, decode_timedelta=False) as file,
+    ):
+        array = pick_variable(file, variable, path)
+        check_size(array.size, path)
+        array.attrs = {**file.attrs, "units": "", **array.attrs}
+        return _with_dates(array.load())
 
 
 def _with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
@@ -82,10 +71,7 @@ def pick_variable(dataset: xr.Dataset, variable: str | None, path: FilePath) -> 
     if not arrays:
         raise InputError(f"{path} holds no variable of numbers at its top level. Check the file.")
     if variable is not None:
-        for name in sorted(arrays, key=lambda name: name != variable):
-            if name.casefold() == variable.casefold():
-                return arrays[name]
-        raise InputError(f"{path} has no variable '{variable}'. {choices(variable, arrays)}")
+        return arrays[find_name(variable, arrays, f"{path} has no variable")]
     most = max(array.ndim for array in arrays.values())
     names = [name for name, array in arrays.items() if array.ndim == most]
     if "torchcal_format" in dataset.attrs and "mean" in names:
@@ -119,8 +105,8 @@ def write_netcdf_runs(path: FilePath, blocks: Iterable[xr.Dataset], support: Sup
     remaining = iter(blocks)
     with atomic_file(path) as temporary:
         _write(temporary, next(remaining), support, ["run"])
-        with netCDF4.Dataset(temporary.resolve(), "a") as file:
-            for block in remaining:
+        for block in remaining:  # made outside the lock, since that may take long
+            with exclusive(), netCDF4.Dataset(temporary.resolve(), "a") as file:
                 start = len(file.dimensions["run"])
                 for name, variable in _with_legal_names(block).variables.items():
                     if "run" in variable.dims:
@@ -138,11 +124,8 @@ def _with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _write(path: Path, dataset: xr.Dataset, support: Support | None, growing: list[str]) -> None:
-    dataset = (
-        _with_legal_names(dataset)
-        .copy()
-        .assign_attrs(Conventions="CF-1.8", torchcal_format=FORMAT_VERSION)
-    )
+    dataset = _with_legal_names(dataset).copy()
+    dataset.attrs |= {"Conventions": "CF-1.8", "torchcal_format": FORMAT_VERSION}
     if support is not None:
         dataset = _georeferenced(dataset, support)
     for attrs in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
@@ -152,7 +135,8 @@ def _write(path: Path, dataset: xr.Dataset, support: Support | None, growing: li
         if variable.ndim and variable.dtype.kind == "f":
             packed = name in dataset.data_vars
             variable.encoding |= {"zlib": True, "complevel": 1} if packed else {"_FillValue": None}
-    dataset.to_netcdf(path.resolve(), engine="netcdf4", unlimited_dims=growing)
+    with exclusive():
+        dataset.to_netcdf(path.resolve(), engine="netcdf4", unlimited_dims=growing)
 
 
 def _georeferenced(dataset: xr.Dataset, support: Support) -> xr.Dataset:

@@ -6,7 +6,6 @@ safetensors file and the rest to JSON, with the model's kind, its format version
 
 import hashlib
 import json
-import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,8 +13,10 @@ from typing import Any, TypeVar
 import numpy as np
 from safetensors.numpy import load_file, save
 
+from torchcal.core.checks import checked_path
 from torchcal.core.errors import InputError
 from torchcal.formats.atomic import result_folder
+from torchcal.formats.text import FilePath, check_version
 
 MANIFEST = "emulator.json"
 ARRAYS = "emulator.safetensors"
@@ -23,9 +24,7 @@ ARRAYS = "emulator.safetensors"
 Model = TypeVar("Model")
 
 
-def save_model(
-    path: str | os.PathLike[str], kind: str, version: int, state: Mapping[str, Any]
-) -> None:
+def save_model(path: FilePath, kind: str, version: int, state: Mapping[str, Any]) -> None:
     """Write a model of this `kind` in its format `version` to the folder `path`."""
     arrays: dict[str, np.ndarray] = {}
     plain = _split(state, arrays)
@@ -43,27 +42,23 @@ def save_model(
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
 
-def saved_kind(path: str | os.PathLike[str]) -> str:
+def saved_kind(path: FilePath) -> str:
     """The kind of model in a folder, without reading its arrays."""
-    return str(_manifest(Path(path))["kind"])
+    return str(_manifest(checked_path(path, "path"))["kind"])
 
 
 def load_model(
-    path: str | os.PathLike[str], kind: str, newest: int, build: Callable[[dict[str, Any]], Model]
+    path: FilePath, kind: str, newest: int, build: Callable[[dict[str, Any]], Model]
 ) -> Model:
     """`build(state)` from a folder that holds a `kind` of format version `newest` or older."""
-    folder = Path(path)
+    folder = checked_path(path, "path")
     manifest = _manifest(folder)
     if manifest["kind"] != kind:
         raise InputError(
             f"{folder} holds a model of kind '{manifest['kind']}', but '{kind}' is needed here. "
             "Train with the model that this command takes."
         )
-    if manifest["version"] > newest:
-        raise InputError(
-            f"{folder / MANIFEST} has format version {manifest['version']}, newer than this "
-            f"torchcal reads ({newest}). Upgrade torchcal."
-        )
+    check_version(manifest["version"], newest, folder / MANIFEST)
     if _digest(manifest.get("state")) != manifest.get("state_sha256"):
         raise _damaged(folder / MANIFEST, "its contents have changed since it was saved")
     try:

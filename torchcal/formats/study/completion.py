@@ -1,5 +1,6 @@
 """Completing a run with what its study states."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from torchcal.core.crs import crs_name, same_crs
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
+from torchcal.core.resampling import Resampler
 from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
 from torchcal.core.units import converted, is_elevation
 from torchcal.formats.outputs import read_as_stored
 from torchcal.formats.study.schema import LevelEntry, StudyFile
 
+_log = logging.getLogger(__name__)
 _NODATA_BELOW = -998  # -999 and -9999 where the output cannot be negative
 
 
@@ -20,7 +23,7 @@ class Completion:
 
     def __init__(self, study: StudyFile, entry: LevelEntry) -> None:
         self.study, self.entry = study, entry
-        self.note = ""
+        self._noted = False
         self.terrain: Field | None = None
         if entry.terrain is not None:
             terrain = read_as_stored(study.resolve(entry.terrain), gaps=True)
@@ -68,11 +71,8 @@ class Completion:
             support = _with_crs(field, ground.crs, self.terrain.source)
         heights = self.terrain.values
         if isinstance(support, Mesh) and isinstance(ground, Grid):
-            from torchcal.core.resampling import Resampler
-
-            heights = Resampler(ground, support, names=(self.terrain.source, field.source))(
-                self.terrain.flat
-            )
+            names = (self.terrain.source, field.source)
+            heights = Resampler(ground, support, names=names)(self.terrain.flat)
         elif not support.matches(ground) and not (_bare(ground) and ground.size == support.size):
             raise InputError(
                 f"{field.source} is a {support.describe()}, but the terrain of level "
@@ -88,9 +88,10 @@ class Completion:
                 f"'{self.study.output.name}'. Use the depth files (.max, .wd), give the level's "
                 "terrain, or name the output 'elevation'."
             )
-        self.note = (
-            f"Level '{self.entry.name}' holds water elevations; depths are taken from its terrain."
-        )
+        if not self._noted:
+            self._noted = True
+            note = "Level '%s' holds water elevations; depths are taken from its terrain."
+            _log.info(note, self.entry.name)
         return replace(field, values=np.fmax(field.values - field.terrain, 0), name=None)
 
 

@@ -25,6 +25,11 @@ class Design:
     settings: np.ndarray
     paths: list[Path] | None
     source: str
+    names: list[str]
+
+    def settings_of(self, row: int) -> dict[str, float]:
+        """One run's settings, by the parameters' `names`."""
+        return dict(zip(self.names, self.settings[row].tolist(), strict=True))
 
 
 def read_design(study: StudyFile, level: LevelEntry) -> Design:
@@ -42,7 +47,7 @@ def read_design(study: StudyFile, level: LevelEntry) -> Design:
     table = space.table(typed(text), source)
     settings = space.matrix(table, source)
     if not pattern_columns(level.outputs):
-        return Design(table, text, settings, None, source)
+        return Design(table, text, settings, None, source, space.names)
     paths = [study.resolve(name) for name in fill_pattern(level.outputs, text, source)]
     owners: dict[Path, int] = {}
     for row, output in enumerate(paths):
@@ -52,7 +57,7 @@ def read_design(study: StudyFile, level: LevelEntry) -> Design:
                 f"{path}, rows {first + 1} and {row + 1} have different settings but the same "
                 f"output, {output}. Give each run a name of its own."
             )
-    return Design(table, text, settings, paths, source)
+    return Design(table, text, settings, paths, source, space.names)
 
 
 def _parts(pattern: str) -> list[tuple[str, str | None, str | None, str | None]]:

@@ -3,12 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import takewhile
+from os.path import commonprefix
 from pathlib import Path
 
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
-from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
+from torchcal.formats.outputs import existing_files, is_glob, matching_files, read_as_stored
 from torchcal.formats.text import FilePath
 
 _DATE = re.compile(r"(19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d")
@@ -45,9 +45,7 @@ def _split(path: str, variable: str | None) -> list[str]:
                 f"{path} is not a file. Give the event's file, or a pattern such as 'event-*.wd'."
             )
         return [path]
-    files = matching_files(path)
-    if not files:
-        raise InputError(f"No file matches {path}. Check the path.")
+    files = existing_files(path)
     if read_as_stored(files[0], variable).times is not None:
         return [str(file) for file in files]
     folders = defaultdict(list)
@@ -76,8 +74,8 @@ def _series(files: list[Path]) -> list[list[Path]]:
 
 def _pattern(files: list[Path], whole: str) -> str:
     names = [file.name for file in files]
-    head = _shared_start(names)
-    tail = _shared_start([name[len(head) :][::-1] for name in names])[::-1]
+    head = commonprefix(names)  # noqa: RUF071
+    tail = commonprefix([name[len(head) :][::-1] for name in names])[::-1]  # noqa: RUF071
     for start in (head.rstrip("0123456789"), head):
         pattern = str(files[0].with_name(f"{start}*{tail}"))
         if matching_files(pattern) == files:
@@ -85,12 +83,7 @@ def _pattern(files: list[Path], whole: str) -> str:
     raise InputError(f"The events in {whole} cannot be told apart. Give a pattern for each.")
 
 
-def _shared_start(names: list[str]) -> str:
-    same = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
-    return "".join(letters[0] for letters in same)
-
-
 def _name(text: str) -> str:
-    stem = re.split(r"[*?]", text)[0] if re.search(r"[*?]", text) else text
+    stem = re.split(r"[*?]", text)[0]
     stem = re.sub(r"\.(hdf|nc|npy|npz|tiff?)$", "", stem, flags=re.IGNORECASE)
     return re.sub(r"[^\w.-]+", "_", stem).strip("._-")[:80]

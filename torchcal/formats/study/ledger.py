@@ -21,10 +21,10 @@ from typing import Any, Literal
 import numpy as np
 
 from torchcal.core.errors import InputError
-from torchcal.formats.atomic import atomic_file
+from torchcal.formats.atomic import write_text
 from torchcal.formats.hydraulic.lisflood import unfinished
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
-from torchcal.formats.text import FilePath
+from torchcal.formats.text import FilePath, check_version
 
 VERSION = 1
 _RECORD = "run.json"
@@ -122,7 +122,8 @@ class Ledger:
         The answer is `finished` for such an output, and `found` for a readable one of unknown
         origin. With `trust`, one made with these `settings` counts, whatever else has changed.
         """
-        record, state = self.record(), "absent"
+        record = self.record()
+        state: State = "absent"
         if record.get("status") == "finished":
             same = record["settings"].keys() == settings.keys()
             same = same and not _other_values(record["settings"], settings)
@@ -141,7 +142,7 @@ class Ledger:
                 return "found"
             self._set_aside(files, self._unused("found").name)
             state = "replaced"
-        return "finished" if self._restore(key) else "replaced" if state == "replaced" else "absent"
+        return "finished" if self._restore(key) else state
 
     def new_attempt(self) -> Path:
         """A fresh folder with `work`, to run in, and `outputs`. Earlier failed attempts go."""
@@ -166,10 +167,8 @@ class Ledger:
 
     def fail(self, settings: Mapping[str, float], reason: str) -> None:
         """Record why there is no output."""
-        _write(
-            self.folder / _RECORD,
-            {"status": "failed", "settings": dict(settings), "reason": reason},
-        )
+        record = {"status": "failed", "settings": dict(settings), "reason": reason}
+        _write(self.folder / _RECORD, record)
 
     def _whole(self, record: Mapping[str, Any], *folders: Path) -> bool:
         return all(
@@ -217,19 +216,13 @@ class Ledger:
 
 
 def _write(path: Path, record: Mapping[str, Any]) -> None:
-    with atomic_file(path) as temporary:
-        text = json.dumps({"format": "torchcal-run", "version": VERSION, **record}, indent=1)
-        temporary.write_text(text, encoding="utf-8")
+    write_text(path, json.dumps({"format": "torchcal-run", "version": VERSION, **record}, indent=1))
 
 
 def _read(path: Path) -> dict[str, Any]:
     try:
         record = json.loads(path.read_bytes())
-        if record["version"] > VERSION:
-            raise InputError(
-                f"{path} has format version {record['version']}, newer than this torchcal reads "
-                f"({VERSION}). Upgrade torchcal."
-            )
+        check_version(record["version"], VERSION, path)
         record["settings"] = {name: float(value) for name, value in record["settings"].items()}
         if record["status"] == "failed":
             return {**record, "reason": str(record["reason"])}

@@ -1,16 +1,13 @@
 """From a study file to a `Study` whose runs are read when they are needed."""
 
-import logging
-from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.errors import InputError, listing
+from torchcal.core.failures import Problems, failure_report
 from torchcal.core.fields import Field
-from torchcal.core.progress import task
 from torchcal.core.study import Level, Study
-from torchcal.core.supports import Support
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
 from torchcal.formats.study.completion import Completion
 from torchcal.formats.study.designs import Design, read_design
@@ -19,10 +16,7 @@ from torchcal.formats.study.schema import LevelEntry, StudyFile, read_study_file
 from torchcal.formats.tables.stacked import Stack, label_keys, read_stack
 from torchcal.formats.text import FilePath
 
-_log = logging.getLogger(__name__)
-
 Reader = Callable[[int], Field]
-Problems = dict[int, str]
 
 
 def read_study(
@@ -37,34 +31,35 @@ def read_study(
     missing and broken ones with a warning that names them.
     """
     study = path if isinstance(path, StudyFile) else read_study_file(path)
-    entries = study.select(levels)
-    designs = [read_design(study, entry) for entry in entries]
-    sources = [_runs(study, *each) for each in zip(entries, designs, strict=True)]
-    if not skip_failed and any(problems for _, problems in sources):
-        reports = [
-            _report(entry, design, problems)
-            for entry, design, (_, problems) in zip(entries, designs, sources, strict=True)
-            if problems
-        ]
+    built, known, reports = [], [], []
+    for entry in study.select(levels):
+        design = read_design(study, entry)
+        read, problems = _runs(study, entry, design)
+        runs = partial(_completed, Completion(study, entry), read)
+        built.append(Level(entry.name, design.table, runs, source=design.source))
+        known.append(problems)
+        if problems:
+            reports.append(failure_report(problems, len(design.table), entry.name, design.source))
+    if reports and not skip_failed:
         raise InputError(
             f"{study.path}: {' '.join(reports)} Make these runs, or leave them out with "
             "skip_failed=true."
         )
-    built = [
-        _level(study, entry, design, *source, skip_failed)
-        for entry, design, source in zip(entries, designs, sources, strict=True)
-    ]
-    return Study(study.space, built, output=study.output.output(), source=str(study.path))
+    result = Study(study.space, built, output=study.output.output(), source=str(study.path))
+    if skip_failed:
+        result = result.with_levels(list(map(Level.without_failed, result.levels, known)))
+    for level in result.levels:
+        _ = level.support  # a first run that does not fit the study is refused at once
+    return result
 
 
-def _report(entry: LevelEntry, design: Design, problems: Problems) -> str:
-    causes = [f"row {row + 1}: {problems[row].rstrip('.')}" for row in sorted(problems)]
-    rest = sorted(problems)[10:]
-    more = f"\n  and rows {listing([row + 1 for row in rest], 200)}" if rest else ""
-    return (
-        f"{len(problems)} of the {len(design.table)} runs of level '{entry.name}' "
-        f"({design.source}) are missing or failed:\n  " + "\n  ".join(causes[:10]) + more + "\n"
-    )
+# Readers are made of functions that have names, so that a study can be pickled.
+def _completed(complete: Completion, read: Reader, row: int) -> Field:
+    return complete(read(row))
+
+
+def _picked(read: Callable[[Any], Field], places: Sequence[Any], row: int) -> Field:
+    return read(places[row])
 
 
 def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Reader, Problems]:
@@ -77,16 +72,15 @@ def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Reader, 
         stack = read_stack(file, variable, list(design.text.columns))
         order = _aligned(stack, design, str(file))
         lost = {row: f"{file} has no row for it" for row, at in enumerate(order) if at < 0}
-        return lambda row: stack.field(order[row]), lost
+        return partial(_picked, stack.field, order), lost
     problems = {}
     for row, output in enumerate(paths):
-        settings = dict(zip(study.space.names, design.settings[row].tolist(), strict=True))
-        problem = run_problem(output, settings)
+        problem = run_problem(output, design.settings_of(row))
         if problem is None and not (matching_files(output) if is_glob(output) else output.exists()):
             problem = f"{output} does not exist"
         if problem is not None:
             problems[row] = problem if str(output) in problem else f"{output}: {problem}"
-    return lambda row: read_as_stored(paths[row], variable), problems
+    return partial(_picked, partial(read_as_stored, variable=variable), paths), problems
 
 
 def _aligned(stack: Stack, design: Design, source: str) -> list[int]:
@@ -108,78 +102,3 @@ def _aligned(stack: Stack, design: Design, source: str) -> list[int]:
             "design column in the outputs pattern, as in Run_{run}.asc."
         )
     return list(range(len(design.table)))
-
-
-def _level(
-    study: StudyFile,
-    entry: LevelEntry,
-    design: Design,
-    raw: Reader,
-    problems: Problems,
-    skip_failed: bool,
-) -> Level:
-    placer = Completion(study, entry)
-    if skip_failed:
-        problems = problems | _broken(lambda row: placer(raw(row)), design, problems, placer)
-    kept = [row for row in range(len(design.table)) if row not in problems]
-    if not kept:
-        raise InputError(f"{study.path}: {_report(entry, design, problems)}Make the runs first.")
-    if problems:
-        warn(f"{_report(entry, design, problems)}They are left out.")
-    first = placer(raw(kept[0]))
-    if placer.note:
-        _log.info(placer.note)
-
-    def read(row: int) -> Field:
-        field = placer(raw(kept[row]))
-        if not field.support.matches(first.support):
-            raise InputError(
-                f"{field.source} is a {field.support.describe()}, but {first.source} is a "
-                f"{first.support.describe()}. Give every run of a level the same cells and CRS."
-            )
-        return field
-
-    return Level(
-        entry.name,
-        design.table.iloc[kept],
-        read,
-        support=first.support,
-        terrain=first.terrain,
-        source=design.source,
-    )
-
-
-def _broken(read: Reader, design: Design, known: Problems, placer: Completion) -> Problems:
-    """The runs that cannot be read, or whose cells or gaps differ from those of most runs."""
-    problems: Problems = {}
-    supports: list[Support] = []
-    forms: dict[int, tuple[int, int]] = {}
-    sources, gap_counts = {}, {}
-    rows = [row for row in range(len(design.table)) if row not in known]
-    with task(f"Checking the runs of {placer.entry.name}", len(rows)) as advance:
-        for row in rows:
-            try:
-                field = read(row).peak()
-            except InputError as error:
-                problems[row] = str(error)
-                continue
-            finally:
-                advance(1)
-            gaps = np.isnan(field.flat)
-            if gaps.all() or np.isinf(field.flat).any():
-                problems[row] = f"{field.source} holds values that are not finite"
-                continue
-            if not any(map(field.support.matches, supports)):
-                supports.append(field.support)
-            cells = next(i for i, each in enumerate(supports) if field.support.matches(each))
-            filled = placer.study.output.fill is not None
-            forms[row] = (cells, 0 if filled else hash(gaps.tobytes()))
-            sources[row], gap_counts[forms[row]] = field.source, int(gaps.sum())
-    counts = Counter(forms.values())
-    usual = max(counts, key=lambda form: (counts[form], -gap_counts[form]), default=None)
-    if usual is not None and counts[usual] == 1 and min(gap_counts.values()) and len(forms) > 2:
-        return problems  # every run has gaps of its own: no failure, and reading says what to do
-    for row, form in forms.items():
-        if form != usual:
-            problems[row] = f"{sources[row]} has other cells, or other gaps, than most runs"
-    return problems

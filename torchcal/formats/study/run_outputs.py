@@ -13,7 +13,7 @@ import pandas as pd
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis
-from torchcal.formats.outputs import array_field, matching_files
+from torchcal.formats.outputs import as_field, matching_files
 from torchcal.formats.rasters.ascii_grid import write_ascii_grid
 from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import is_gzip
@@ -55,7 +55,7 @@ def write_result(result: Any, work: Path, target: Path) -> None:
         write_table(table.reset_index(drop=table.index.name is None), draft)
         _move(draft, target)
         return
-    field = _as_field(result)
+    field = as_field(result, "its result")
     if "*" not in target.name:
         _write(field, draft)
         _move(draft, target)
@@ -65,24 +65,6 @@ def write_result(result: Any, work: Path, target: Path) -> None:
     for step, values in enumerate(field.values):
         snapshot = Field(values, field.support, name=field.name, units=field.units)
         write_result(snapshot, work, target.with_name(target.name.replace("*", f"{step:04d}")))
-
-
-def _as_field(result: Any) -> Field:
-    if isinstance(result, Field):
-        return result
-    if hasattr(result, "dims") and hasattr(result, "dtype"):
-        from torchcal.formats.rasters.labelled import labelled_field
-
-        return labelled_field(result, "its result")
-    try:
-        values: np.ndarray = np.ma.filled(np.ma.asarray(result, dtype=float), np.nan)
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            f"it returned a {type(result).__name__}; return numbers, an array, a Field or a path"
-        ) from None
-    if not values.size:
-        raise InputError("it returned no numbers")
-    return array_field(values, "its result")
 
 
 def _write(field: Field, path: Path) -> None:

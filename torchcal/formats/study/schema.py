@@ -11,13 +11,14 @@ import pandas as pd
 import yaml
 from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
 
+from torchcal.core.checks import checked_path
 from torchcal.core.config import Config
+from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError, choices
 from torchcal.core.parameters import Parameter, ParameterSpace, Prior
-from torchcal.core.study import Output
+from torchcal.core.study import Output, chosen_levels
 from torchcal.core.supports import TimeAxis
-from torchcal.core.units import checked_crs
-from torchcal.formats.text import FilePath, read_text
+from torchcal.formats.text import FilePath, check_version, read_text
 
 VERSION = 1
 _MAX_NODES = 100_000
@@ -178,34 +179,27 @@ class StudyFile(_Entry):
 
     def select(self, names: Sequence[str] | str | None) -> list[LevelEntry]:
         """The named levels, in the study's order; all of them for None."""
-        if names is None:
-            return list(self.levels)
-        wanted = [str(name) for name in ([names] if isinstance(names, str | int) else names)]
-        known = [level.name for level in self.levels]
-        for name in set(wanted or [""]).difference(known):
-            raise InputError(f"{self.path} has no level '{name}'. {choices(name, known)}")
+        wanted = chosen_levels(names, [level.name for level in self.levels], str(self.path))
         return [level for level in self.levels if level.name in wanted]
 
 
 def read_study_file(path: FilePath) -> StudyFile:
     """Read and check a study file, without touching the files that it names."""
-    if Path(path).is_dir() and (Path(path) / "study.yaml").is_file():
-        path = Path(path) / "study.yaml"
+    path = checked_path(path, "study")
+    if (path / "study.yaml").is_file():
+        path /= "study.yaml"
     contents = _load(path)
     if not isinstance(contents, dict):
         raise InputError(f"{path} is not a study file. Give a YAML file with the key 'levels'.")
     version = {key.lower(): value for key, value in contents.items()}.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"{path} has format version {version}, newer than this torchcal reads ({VERSION}). "
-            "Upgrade torchcal."
-        )
+    if isinstance(version, int):
+        check_version(version, VERSION, path)
     try:
         study = StudyFile.check(contents, prefix=f"{path}: ")
     except InputError as error:  # the whole entry, echoed back, would bury the message
         message = re.sub(r" \(got \{.*\}\)\.$", ".", str(error), flags=re.DOTALL)
         raise InputError(re.sub(r"\.\.(?= \(got|$)", ".", message)) from None
-    study._path = Path(path)
+    study._path = path
     return study
 
 

@@ -1,13 +1,13 @@
 """Numbers and dates as people and spreadsheets write them."""
 
 import re
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from torchcal.core.errors import InputError
+from torchcal.formats.locking import exclusive
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"})
 
@@ -132,7 +132,7 @@ def column_dates(column: pd.Series, source: str, date_format: str | None = None)
     dayfirst = date_format is None and _day_first(texts, source)
     dated = texts.map(lambda text: bool(date_format or re.match(r"\d{8}", text) or is_date(text)))
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with exclusive():
             dates = pd.to_datetime(
                 texts, format=date_format or "ISO8601", errors="coerce", utc=True
             )

@@ -84,6 +84,11 @@ def _times(frame: pd.DataFrame, source: str, date_format: str | None) -> np.ndar
     return times
 
 
+def time_order(sheet: Sheet, date_format: str | None) -> np.ndarray:
+    """The rows of a table that has time columns, in the order that `read_series` gives them."""
+    return np.argsort(_times(_frame(sheet)[time_columns(sheet)], sheet.source, date_format))
+
+
 def read_series(
     sheet: Sheet, variable: str | None = None, date_format: str | None = None, name: str = ""
 ) -> Field:
@@ -168,11 +173,8 @@ def _in_time_order(
         dates = column_dates(heads, f"The header of {source}")
         return columns[np.argsort(dates)], TimeAxis(np.sort(dates))
     parts = heads.str.extract(r"^(\D*?)(-?\d+(?:\.\d+)?)$")
-    if (
-        parts[0].notna().all()
-        and parts[0].nunique() == 1
-        and not parts[1].str.startswith("-").any()
-    ):
+    one_stem = parts[0].notna().all() and parts[0].nunique() == 1
+    if one_stem and not parts[1].str.startswith("-").any():
         columns = columns[np.argsort(parts[1].to_numpy(dtype=float), kind="stable")]
     return columns, None
 

@@ -5,7 +5,6 @@ import datetime
 import io
 import logging
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,8 +13,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchcal.core.errors import InputError, choices
+from torchcal.core.checks import find_name
+from torchcal.core.errors import InputError
 from torchcal.formats.atomic import atomic_file
+from torchcal.formats.locking import exclusive
 from torchcal.formats.rasters.arrays import zip_members
 from torchcal.formats.tables.cells import MISSING, is_number, plain_numbers, to_numbers
 from torchcal.formats.tables.headers import SAMPLE, Lines, is_data, split_header, widened
@@ -77,13 +78,7 @@ def typed(text: pd.DataFrame) -> pd.DataFrame:
 
 def find_column(columns: Iterable[object], name: str, source: str) -> str:
     """The column with this name, in any letter case."""
-    names = [str(column) for column in columns]
-    found = [each for each in names if each == name] or [
-        each for each in names if each.casefold() == name.strip().casefold()
-    ]
-    if len(found) != 1:
-        raise InputError(f"{source} needs one column named '{name}'. {choices(name, names)}")
-    return found[0]
+    return find_name(name, columns, f"{source} needs one column named")
 
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> None:
@@ -217,7 +212,7 @@ def _workbook(path: FilePath) -> Lines:
     if "xl/workbook.xml" not in zip_members(path):
         raise InputError(f"{path} is not a table. Unzip it, or save it as .xlsx or .csv.")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with exclusive():
             book = load_workbook(io.BytesIO(read_bytes(path)), read_only=True, data_only=True)
             sheets = {}
             for sheet in book.worksheets:

@@ -1,7 +1,8 @@
 """Files that hold many outputs, one per row."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import Scalar, TimeAxis
-from torchcal.formats.outputs import array_field, file_kind, read_as_stored
+from torchcal.formats.outputs import as_field, file_kind, read_as_stored
 from torchcal.formats.rasters.arrays import read_array
 from torchcal.formats.tables.cells import to_numbers
 from torchcal.formats.tables.series import Rows, counts_steps, read_rows, read_series, time_columns
@@ -19,10 +20,16 @@ from torchcal.formats.text import FilePath
 
 @dataclass(frozen=True)
 class Stack:
-    """`field(row)` reads one output; `labels` has a row for each, and may have no columns."""
+    """A file's `outputs` by row. `labels` has a row for each, and may have no columns."""
 
-    field: Callable[[int], Field]
+    outputs: Any
     labels: pd.DataFrame
+    source: str
+    times: TimeAxis | None = None
+
+    def field(self, row: int) -> Field:
+        field = as_field(self.outputs[row], f"{self.source}, row {row + 1}")
+        return field if self.times is None else replace(field, support=self.times)
 
 
 def read_stack(path: FilePath, variable: str | None = None, labels: Sequence[str] = ()) -> Stack:
@@ -32,10 +39,9 @@ def read_stack(path: FilePath, variable: str | None = None, labels: Sequence[str
         return _netcdf(path, variable)
     if kind == "NumPy":
         values = np.atleast_1d(read_array(path, variable))
-        return _stack(Rows(values, pd.DataFrame(index=range(len(values)))), path)
+        return Stack(values, pd.DataFrame(index=range(len(values))), str(path))
     if kind != "table":
-        whole = read_as_stored(path, variable)
-        return Stack(lambda row: whole, pd.DataFrame(index=range(1)))
+        return Stack([read_as_stored(path, variable)], pd.DataFrame(index=range(1)), str(path))
     sheet = read_sheet(path)
     if variable is not None:
         columns = list(sheet.frame().columns)
@@ -43,35 +49,26 @@ def read_stack(path: FilePath, variable: str | None = None, labels: Sequence[str
         known = {label.casefold() for label in labels}
         kept = [name for name in columns if name == chosen or name.casefold() in known]
         sheet = replace(sheet, cells=sheet.cells[:, [columns.index(n) for n in kept]], header=kept)
-    return _stack(read_rows(sheet, tuple(labels)), path)
-
-
-def _stack(rows: Rows, path: FilePath) -> Stack:
-    def field(row: int) -> Field:
-        bare = array_field(rows.values[row], f"{path}, row {row + 1}")
-        return bare if rows.times is None else replace(bare, support=rows.times)
-
-    return Stack(field, rows.labels)
+    rows = read_rows(sheet, tuple(labels))
+    return Stack(rows.values, rows.labels, str(path), rows.times)
 
 
 def _netcdf(path: FilePath, variable: str | None) -> Stack:
-    from torchcal.formats.rasters.labelled import axis_of, labelled_field
+    from torchcal.formats.rasters.labelled import axis_of
     from torchcal.formats.rasters.netcdf import read_variable
 
     array = read_variable(path, variable)
     free = [dim for dim in array.dims if axis_of(array, dim) is None and dim != "cell"]
     if not free:
-        return Stack(lambda row: labelled_field(array, str(path)), pd.DataFrame(index=range(1)))
+        return Stack([as_field(array, str(path))], pd.DataFrame(index=range(1)), str(path))
     runs = "run" if "run" in free else free[0]
     labels = {
         str(name): coordinate.values.astype(str)
         for name, coordinate in array.coords.items()
         if coordinate.dims == (runs,)
     }
-    return Stack(
-        lambda row: labelled_field(array.isel({runs: row}), f"{path}, row {row + 1}"),
-        pd.DataFrame(labels, index=range(array.sizes[runs])),
-    )
+    table = pd.DataFrame(labels, index=range(array.sizes[runs]))
+    return Stack(array.transpose(runs, ...), table, str(path))
 
 
 def label_keys(cells: Sequence[str]) -> list[str | float]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError
-from torchcal.core.units import checked_crs
 from torchcal.formats.tables.cells import plain_numbers
 from torchcal.formats.tables.sheets import Sheet
 from torchcal.formats.text import FilePath, damaged, read_text

@@ -3,12 +3,14 @@
 import logging
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
+from torchcal.core.checks import check_choice, checked_seed
 from torchcal.core.errors import InputError
 from torchcal.formats.atomic import result_folder
 from torchcal.formats.study.designs import fill_pattern, pattern_columns, read_design
@@ -31,14 +33,16 @@ def design(
     runs: Counts = None,
     extend: Counts = None,
     method: Method = "lhs",
-    seed: int = 0,
+    seed: int | None = 0,
 ) -> pd.DataFrame:
     """Fill each level's table up to its `runs`, or `extend` it by so many; a number per level.
 
     Without either, the study's own `runs` count. A new table without one gets ten runs for each
-    parameter, and four times as many for each coarser level. Returns the added rows.
+    parameter, and four times as many for each coarser level. `method` is `lhs` or `sobol`, and a
+    `seed` of None gives another design at every call. Returns the added rows.
     """
-    file = read_study_file(study)
+    check_choice(method, get_args(Method), "method")
+    file, seed = read_study_file(study), checked_seed(seed)
     if not file.parameters:
         raise InputError(f"{file.path} has no parameters to design for. Add them.")
     if runs is not None and extend is not None:
@@ -78,15 +82,16 @@ def append_settings(study: StudyFile, level: LevelEntry, settings: np.ndarray) -
     return len(text)
 
 
-def _per_level(study: StudyFile, counts: Counts, key: str) -> list[int]:
-    listed = list(counts) if isinstance(counts, Sequence) else [counts] * len(study.levels)
-    if len(listed) != len(study.levels) or any(type(n) is not int or n < 0 for n in listed):
+def _per_level(study: StudyFile, counts: Any, key: str) -> list[int]:
+    listed = list(counts) if isinstance(counts, Iterable) else [counts] * len(study.levels)
+    whole = [int(n) for n in listed if np.issubdtype(type(n), np.integer) and n >= 0]
+    if not len(whole) == len(listed) == len(study.levels):
         names = ", ".join(level.name for level in study.levels)
         raise InputError(
             f"{key}={counts} does not fit {study.path}. Give a whole number for each of its "
             f"levels ({names}), as in {key}=[{','.join(['10'] * len(study.levels))}]."
         )
-    return [int(count or 0) for count in listed]
+    return whole
 
 
 def _settings(study: StudyFile, level: LevelEntry) -> np.ndarray:

@@ -38,8 +38,7 @@ class RunnerConfig(Config):
     @classmethod
     def of(cls, choice: Choice) -> "RunnerConfig":
         """From a preset's name, or from keys that change one; `local` by default."""
-        named = choice if isinstance(choice, str) else {"name": "local", **choice}
-        return cls.check(preset("runner", named), prefix="runner.")
+        return cls.check(preset("runner", choice, default="local"), prefix="runner.")
 
 
 def run_jobs(
@@ -162,7 +161,7 @@ def _local_cluster(at_once: int) -> Iterator[Any]:
 
 
 def queue_cluster(config: RunnerConfig, logs: Path) -> Any:
-    """A Slurm or PBS cluster with no jobs yet. `settings.job` goes to dask-jobqueue."""
+    """A Slurm or PBS cluster with no jobs yet. `config.job` goes to dask-jobqueue."""
     try:
         import dask_jobqueue
     except ImportError:

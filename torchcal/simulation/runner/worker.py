@@ -53,6 +53,9 @@ class Outcome:
     seconds: float | None = None
 
 
+# The states of a ledger in which there is nothing to make.
+ALREADY = {"finished": Outcome("kept"), "found": Outcome("found")}
+
 _guard = threading.Lock()
 _pools: dict[str, ProcessPool] = {}
 
@@ -85,8 +88,8 @@ def make_run(job: Job, batch: Batch) -> Outcome:
     request |= {"log": str(ledger.log), "name": ledger.output.name}
     with ledger.locked(wait=True):
         state = ledger.settle(job.key, job.settings, job.variable)
-        if state in ("finished", "found"):
-            return Outcome("kept" if state == "finished" else "found")
+        if state in ALREADY:
+            return ALREADY[state]
         for number in range(1, batch.retries + 2):
             attempt = ledger.new_attempt()
             with pool.borrowed() as process:

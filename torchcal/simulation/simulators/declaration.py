@@ -1,7 +1,7 @@
 """What every kind of simulator shares: its entry in the study, and the user's files."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -61,6 +61,15 @@ class Simulator(ABC):
             return values.fill(value, self.source)
 
         return {key: resolved(value) for key, value in self.spec.options.items()}
+
+    def known_options(
+        self, known: Sequence[str], values: Values, options: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The options, which must be `known`, and the values that have a known option's name."""
+        for key in options.keys() - set(known):
+            raise InputError(f"{self.source}: '{key}' is not an option. {choices(key, known)}")
+        values.used |= set(options)
+        return {key: values[key] for key in known if key in values and key not in options} | options
 
     def path(self, name: str) -> Path:
         """A file or folder that the study names."""

@@ -16,7 +16,8 @@ from torchcal.simulation.recipes import Recipe, Values, as_bytes
 from torchcal.simulation.simulators.declaration import Declaration, Simulator, Word, Words, is_file
 from torchcal.simulation.simulators.lisflood import Lisflood
 
-# Each takes keyword arguments and returns a Field or an array.
+# Each takes keyword arguments and returns a Field or an array. These dotted names are hashed into
+# the keys of run records: moving a module would have every finished run made again.
 BUILTIN = {
     "flood": "torchcal.simulation.valley:flood",
     "catchment": "torchcal.simulation.catchment:catchment",
@@ -52,12 +53,8 @@ class Builtin(Simulator):
         name = self.spec.builtin.lower()
         if name not in BUILTIN:
             raise InputError(f"{self.source}: '{name}' is not built in. {choices(name, BUILTIN)}")
-        known = _arguments(BUILTIN[name])
-        for key in options.keys() - set(known):
-            raise InputError(f"{self.source}: '{key}' is not an option. {choices(key, known)}")
-        named = {key: values[key] for key in known if key in values and key not in options}
-        keywords = {key: _number(value) for key, value in (named | options).items()}
-        values.used |= set(options)
+        given = self.known_options(_arguments(BUILTIN[name]), values, options)
+        keywords = {key: _number(value) for key, value in given.items()}
         return Recipe(output, function=BUILTIN[name], keywords=keywords)
 
 

@@ -77,12 +77,8 @@ class Lisflood(Simulator):
         )
 
     def _changes(self, values: Values, options: dict[str, Any]) -> dict[str, float]:
-        for key in options.keys() - set(OPTIONS):
-            raise InputError(f"{self.source}: '{key}' is not an option. {choices(key, OPTIONS)}")
-        given = {key: values[key] for key in OPTIONS if key in values and key not in options}
-        values.used |= set(options)
         changes = {}
-        for key, value in (given | options).items():
+        for key, value in self.known_options(OPTIONS, values, options).items():
             try:
                 changes[key] = files.number(str(value), key)
             except InputError:

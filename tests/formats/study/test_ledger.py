@@ -10,7 +10,7 @@ from torchcal.formats.hydraulic.lisflood import rescale_grid
 from torchcal.formats.outputs import read
 from torchcal.formats.study.ledger import Ledger, run_problem
 
-FIXTURE = Path(__file__).parents[1] / "fixtures/run_v1"
+FIXTURE = Path(__file__).parents[2] / "fixtures/run_v1"
 MASS = "Time Tstep MinTstep NumTsteps Area Vol\n{} 2 2 9 1 1\n"
 
 

@@ -1,0 +1,94 @@
+"""Every Python snippet of the README and the docs runs."""
+
+import re
+import shutil
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import torchcal
+from tests import toys
+from tests.formats.hydraulic.plans import write_plan
+from tests.upskilling import toy
+from torchcal.formats.rasters.ascii_grid import write_ascii_grid
+from torchcal.formats.rasters.geotiff import write_geotiff
+
+ROOT = Path(__file__).parents[1]
+SNIPPET = re.compile(r"^ *```py\w*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if SNIPPET.search(page.read_text(encoding="utf-8"))
+]
+STUDY = """\
+parameters: {n_ch: [0.5, 2], tilt: [-1, 1]}
+output: {name: depth, units: m, lower: 0}
+levels:
+  - {name: fine, design: design.csv, outputs: runs.npy, terrain: dem.tif}
+"""
+GRID, DESIGN = toys.COARSE, toys.design(20, 0)
+
+
+def outputs():
+    write_ascii_grid("Run_1.max.gz", toys.terrain(GRID), GRID)
+    xr.Dataset({"depth": ("time", [0.0, 1, 0.5])}).to_netcdf("results.nc")
+
+
+def series():
+    runs = toys.depth(DESIGN, GRID)[:, 20:40]
+    np.save("runs.npy", runs)
+    np.savetxt("series.csv", runs[0])
+    Path("study.yaml").write_text(STUDY.replace(", terrain: dem.tif", ""))
+
+
+def events():
+    toy.write_study(Path("events"))
+    for step, depth in enumerate(toy.event("coarse", 2.1).values):
+        write_ascii_grid(f"150m/new/new-{step:04}.wd.gz", depth, toy.GRIDS["coarse"])
+
+
+# What writes the files that a page reads, besides those of `start`.
+FILES = {
+    "files.md": outputs,
+    "inversion.md": series,
+    "meshes.md": lambda: write_plan("Project.p01.hdf"),
+    "upskilling.md": events,
+}
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    """The folder and the names that every page starts with."""
+    folder = tmp_path_factory.mktemp("docs")
+    (folder / "study.yaml").write_text(STUDY)
+    pd.DataFrame(DESIGN, columns=["n_ch", "tilt"]).to_csv(folder / "design.csv", index=False)
+    np.save(folder / "runs.npy", toys.depth(DESIGN, GRID).reshape(-1, *GRID.shape))
+    (seen,) = toys.noisy(toys.depth([1.2, 0.2], GRID), 0.02, seed=0)
+    write_geotiff(folder / "dem.tif", toys.terrain(GRID), GRID)
+    write_geotiff(folder / "depth.tif", seen, GRID)
+    marks = pd.DataFrame(GRID.points, columns=["x", "y"]).assign(depth=seen)
+    marks[22:38:3].to_csv(folder / "marks.csv", index=False)
+    emulator = torchcal.train(folder / "study.yaml")
+    posterior = torchcal.calibrate(emulator, folder / "depth.tif")
+    return folder, {"torchcal": torchcal, "emulator": emulator, "posterior": posterior}
+
+
+@pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run(page, start, tmp_path, monkeypatch):
+    folder, names = start
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path / "page"))
+    if page.name in FILES:
+        FILES[page.name]()
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__", **names}
+    for snippet in SNIPPET.finditer(text):
+        above = "\n" * text.count("\n", 0, snippet.start(1))  # so that errors name the page's line
+        exec(compile(above + textwrap.dedent(snippet[1]), str(page), "exec"), names)
+
+
+def test_the_pages_are_found():
+    assert {"README.md", "api.md", "upskilling.md"} <= {page.name for page in PAGES}
