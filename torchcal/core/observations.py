@@ -54,9 +54,8 @@ class Measured:
 
     def describe(self) -> str:
         gaps = int(np.isnan(self.field.values).sum())
-        return f"values on a {self.field.support.describe()}" + (
-            f", {gaps} missing" if gaps else ""
-        )
+        missing = f", {gaps} missing" if gaps else ""
+        return f"values on a {self.field.support.describe()}{missing}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +99,7 @@ class Marks:
 
     @property
     def is_dry(self) -> np.ndarray:
-        flagged = (
-            np.zeros(self.values.size, bool) if self.dry is None else np.asarray(self.dry, bool)
-        )
+        flagged = False if self.dry is None else np.asarray(self.dry, bool)
         return flagged | ((self.values <= 0) & (self.quantity == "depth"))
 
     @property

@@ -139,13 +139,9 @@ def _apply(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
     return (matrix @ columns.astype(float, order="C")).T.reshape(*values.shape[:-1], -1)
 
 
-def _unplaced(*supports: Support) -> bool:
-    return any(isinstance(each, Grid) and each.transform is None for each in supports)
-
-
 def same_cells(first: Support, second: Support) -> bool:
     """Whether values pass from one to the other as they are."""
-    return first.matches(second) or (_unplaced(first, second) and first.shape == second.shape)
+    return first.matches(second) or ((first.bare or second.bare) and first.shape == second.shape)
 
 
 def check_comparable(source: Support, target: Support, names: tuple[str, str]) -> None:
@@ -159,5 +155,5 @@ def check_comparable(source: Support, target: Support, names: tuple[str, str]) -
     both = f"{names[0]} ({source.describe()}) and {names[1]} ({target.describe()})"
     if family(source) != family(target):
         raise InputError(f"{both} are different kinds of output. Give both the same kind.")
-    if _unplaced(source) != _unplaced(target) and source.shape != target.shape:
+    if source.bare != target.bare and source.shape != target.shape:
         raise InputError(f"{both} cannot be laid over each other. Give both coordinates.")

@@ -51,6 +51,11 @@ class Support(ABC):
         """The typical distance between neighbouring cells."""
         return float(np.sqrt(np.median(self.areas)))
 
+    @property
+    def bare(self) -> bool:
+        """Whether it is a grid without a place in the world."""
+        return isinstance(self, Grid) and self.transform is None
+
     def matches(self, other: "Support") -> bool:
         """Whether both have the same cells, up to rounding in a file header."""
         return (
@@ -97,7 +102,7 @@ class Grid(Support):
         object.__setattr__(self, "crs", crs_text(self.crs))
         if self.transform is not None:
             numbers = as_floats(self.transform, "transform").ravel()[:6]
-            if len(numbers) < 6:
+            if np.isfinite(numbers).sum() < 6:
                 raise InputError("A grid's transform needs six numbers, in rasterio's order.")
             object.__setattr__(self, "transform", tuple(numbers.tolist()))
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -69,16 +70,11 @@ def flood_field(
 
 def flood_level(level: str, design: pd.DataFrame) -> Level:
     """The level `coarse` or `fine`, run in memory at each row of `design`."""
-    fields = []
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        with task(f"Simulating {len(design)} {level} runs", len(design)) as advance:
-            rows: list[Any] = design.to_dict("records")
-            for field in pool.map(lambda row: flood_field(row, level=level), rows):
-                fields.append(field)
-                advance(1)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    fields, description = [], f"Simulating {len(design)} {level} runs"
+    with ThreadPoolExecutor(os.cpu_count()) as pool, task(description, len(design)) as advance:
+        for field in pool.map(partial(flood_field, level=level), design.to_dict("records")):
+            fields.append(field)
+            advance(1)
     return Level(level, design, fields)
 
 

@@ -140,16 +140,15 @@ def _draw_map(ax: Axes, support: Grid | Mesh, values: np.ndarray, scale: ScalarM
     aspect = 1.0
     if support.crs and parse_crs(support.crs).is_geographic:
         aspect = 1 / max(math.cos(math.radians((south + north) / 2)), 0.1)
-    bare = isinstance(support, Grid) and support.transform is None
     ax.set(xlim=(west, east), ylim=(south, north))
-    ax.set_aspect(support.shape[0] / support.shape[1] if bare else aspect)
+    ax.set_aspect(support.shape[0] / support.shape[1] if support.bare else aspect)
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.locator_params(axis="x", nbins=3)
     ax.locator_params(axis="y", nbins=2)
     ax.tick_params(axis="y", labelrotation=90)
     for tick in ax.get_yticklabels():
         tick.set_verticalalignment("center")
-    if bare:
+    if support.bare:
         ax.set(xticks=[], yticks=[])
 
 

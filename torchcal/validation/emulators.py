@@ -60,7 +60,8 @@ class Validation:
     def metrics(self) -> dict[str, Any]:
         """The contents of `metrics.json`."""
         fixed = self.emulator.leave_one_out()
-        likelihoods = fixed["log_likelihood"].sel(kernel=fixed.attrs["kernel"]).values.tolist()
+        likelihoods = fixed["log_likelihood"].sel(kernel=fixed.attrs["kernel"])
+        components = pd.DataFrame({"log_likelihood": likelihoods, "coverage": fixed["coverage"]})
         metrics: dict[str, Any] = {
             "version": VERSION,
             "model": self.emulator.config.name,
@@ -73,12 +74,7 @@ class Validation:
                 {key: value for key, value in row.items() if np.isfinite(value)}
                 for row in self.runs.to_dict("records")
             ],
-            "components": [
-                {"log_likelihood": likelihood, "coverage": coverage}
-                for likelihood, coverage in zip(
-                    likelihoods, fixed["coverage"].values.tolist(), strict=True
-                )
-            ],
+            "components": components.to_dict("records"),
         }
         if self.single is not None:
             metrics["single_resolution"] = _overall(self.single) | {"difference": self.difference}
@@ -103,9 +99,8 @@ class Validation:
     def _findings(self) -> list[str]:
         sentences = [self.recovery.finding()] if self.recovery else []
         if self.single is not None:
-            sentences.append(
-                coarse_finding(self.runs["rmse"].to_numpy(), self.single["rmse"].to_numpy())
-            )
+            both, alone = (runs["rmse"].to_numpy() for runs in (self.runs, self.single))
+            sentences.append(coarse_finding(both, alone))
         return sentences
 
 

@@ -187,7 +187,7 @@ def _located(field: Field, keys: FileKeys, support: Support) -> Field:
         keys.note(f"its {field.times.size} bands or times are reduced to each cell's maximum.")
         field = field.peak()
     own = field.support
-    if not isinstance(own, Grid | Mesh) or (isinstance(own, Grid) and own.transform is None):
+    if not isinstance(own, Grid | Mesh) or own.bare:
         if own.shape not in (support.shape, (support.size,)):
             raise InputError(
                 f"{keys.source} has shape {own.shape} and no coordinates, but the emulator "
@@ -287,11 +287,8 @@ def _timed(field: Field, keys: FileKeys, support: Support, stated: bool) -> Fiel
     if not support.dated and not counts_steps(support) and stated:
         return field
     steps = own.times
-    if (
-        support.dated
-        and (abs(steps - _EXCEL_1970 - support.points.mean()) < 3650).all()
-        and steps[0] > support.size
-    ):
+    near_in_days = (abs(steps - _EXCEL_1970 - support.points.mean()) < 3650).all()
+    if support.dated and near_in_days and steps[0] > support.size:
         keys.note("its times are taken as a spreadsheet's day numbers.")
         seconds = np.round((steps - _EXCEL_1970) * 86_400).astype(int)
         return replace(field, support=TimeAxis(seconds.astype("datetime64[s]")))

@@ -67,9 +67,8 @@ def read_marks(
     said_dry = text.str.casefold().isin(("dry", "not flooded"))
     values = column_numbers(text.mask(said_dry, ""), source)
     dry = said_dry.to_numpy() | _flagged_dry(table[others].drop(columns=column), source)
-    for index in np.flatnonzero(
-        ~dry & (values < (_NO_DEPTH_BELOW if quantity == "depth" else -998))
-    )[:1]:
+    impossible = values < (_NO_DEPTH_BELOW if quantity == "depth" else -998)
+    for index in np.flatnonzero(impossible & ~dry)[:1]:
         raise InputError(
             f"{source}, line {table.index[index]}: {column} = {text.iloc[index]} is not possible. "
             "Remove the row if the value is missing, or write 'dry'."
@@ -200,9 +199,8 @@ def _flagged_dry(table: pd.DataFrame, source: str) -> np.ndarray:
                     f"{source}, line {line}: {name} = '{column[line]}' is unclear. Write yes or no."
                 )
             dry |= cells.isin(_YES if parts == ["dry"] else _NO).to_numpy()
-        dry |= (cells == "dry").to_numpy() & bool(
-            {"dry", "wet", "flooded", "status", "state", "type"} & set(parts)
-        )
+        if {"dry", "wet", "flooded", "status", "state", "type"} & set(parts):
+            dry |= (cells == "dry").to_numpy()
     return dry
 
 

@@ -103,9 +103,8 @@ def _digest(plain: Any) -> str:
 def _split(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
         key = str(len(arrays))
-        arrays[key] = np.array(
-            value.view(np.int64) if value.dtype.kind == "M" else value, order="C"
-        )
+        numbers = value.view(np.int64) if value.dtype.kind == "M" else value
+        arrays[key] = np.array(numbers, order="C")
         return {"$array": key, "dtype": str(value.dtype)}
     if isinstance(value, Mapping):
         return {str(key): _split(item, arrays) for key, item in value.items()}

@@ -1,12 +1,10 @@
 """From a study file to a `Study` whose runs are read when they are needed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 from torchcal.core.errors import InputError, listing
 from torchcal.core.failures import Problems, failure_report
-from torchcal.core.fields import Field
 from torchcal.core.study import Level, Study
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
 from torchcal.formats.study.completion import Completion
@@ -15,8 +13,6 @@ from torchcal.formats.study.ledger import run_problem
 from torchcal.formats.study.schema import LevelEntry, StudyFile, read_study_file
 from torchcal.formats.tables.stacked import Stack, label_keys, read_stack
 from torchcal.formats.text import FilePath
-
-Reader = Callable[[int], Field]
 
 
 def read_study(
@@ -34,8 +30,7 @@ def read_study(
     built, known, reports = [], [], []
     for entry in study.select(levels):
         design = read_design(study, entry)
-        read, problems = _runs(study, entry, design)
-        runs = partial(_completed, Completion(study, entry), read)
+        runs, problems = _runs(study, entry, design)
         built.append(Level(entry.name, design.table, runs, source=design.source))
         known.append(problems)
         if problems:
@@ -53,16 +48,7 @@ def read_study(
     return result
 
 
-# Readers are made of functions that have names, so that a study can be pickled.
-def _completed(complete: Completion, read: Reader, row: int) -> Field:
-    return complete(read(row))
-
-
-def _picked(read: Callable[[Any], Field], places: Sequence[Any], row: int) -> Field:
-    return read(places[row])
-
-
-def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Reader, Problems]:
+def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Completion, Problems]:
     """How to read each row's run, and what is wrong with rows before any is read."""
     variable, paths = study.output.variable, design.paths
     if paths is None and len(design.table) == 1 and is_glob(study.resolve(entry.outputs)):
@@ -72,7 +58,7 @@ def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Reader, 
         stack = read_stack(file, variable, list(design.text.columns))
         order = _aligned(stack, design, str(file))
         lost = {row: f"{file} has no row for it" for row, at in enumerate(order) if at < 0}
-        return partial(_picked, stack.field, order), lost
+        return Completion(study, entry, stack.field, order), lost
     problems = {}
     for row, output in enumerate(paths):
         problem = run_problem(output, design.settings_of(row))
@@ -80,7 +66,7 @@ def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Reader, 
             problem = f"{output} does not exist"
         if problem is not None:
             problems[row] = problem if str(output) in problem else f"{output}: {problem}"
-    return partial(_picked, partial(read_as_stored, variable=variable), paths), problems
+    return Completion(study, entry, partial(read_as_stored, variable=variable), paths), problems
 
 
 def _aligned(stack: Stack, design: Design, source: str) -> list[int]:

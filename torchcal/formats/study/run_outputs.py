@@ -47,9 +47,7 @@ def write_result(result: Any, work: Path, target: Path) -> None:
     draft = work / f".{_plain(target).name}"
     suffix = draft.suffix.lower()
     if isinstance(result, pd.DataFrame | pd.Series) and suffix in (".csv", ".txt"):
-        table = (
-            result if isinstance(result, pd.DataFrame) else result.to_frame(result.name or "value")
-        )
+        table = result.to_frame(result.name or "value") if isinstance(result, pd.Series) else result
         if isinstance(table.index, pd.DatetimeIndex) and table.index.name is None:
             table = table.rename_axis("time")
         write_table(table.reset_index(drop=table.index.name is None), draft)
@@ -79,10 +77,8 @@ def _write(field: Field, path: Path) -> None:
         from torchcal.formats.rasters.netcdf import write_netcdf
 
         dims = ("time",) * (field.times is not None) + support.dims
-        placed = not isinstance(support, Grid) or support.transform is not None
-        coords = (field.times.coords() if field.times else {}) | (
-            support.coords() if placed else {}
-        )
+        coords = field.times.coords() if field.times else {}
+        coords |= {} if support.bare else support.coords()
         array = xr.DataArray(field.values, coords, dims, attrs={"units": field.units})
         write_netcdf(path, array.to_dataset(name=field.name or "output"), support)
     elif suffix in (".csv", ".txt") and len(field.values.shape) < 2:

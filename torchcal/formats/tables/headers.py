@@ -90,11 +90,8 @@ def _header_line(sample: Lines) -> int | None:
     if above:
         most = min(max(_filled(sample[line]) for line in above), usual)
         return [line for line in above if _filled(sample[line]) >= most][-1]
-    return (
-        wide[0]
-        if len(wide) > 1 and _names_numbers(sample[wide[0]], [sample[i] for i in wide[1:]])
-        else None
-    )
+    first, *others = (sample[line] for line in wide)
+    return wide[0] if others and _names_numbers(first, others) else None
 
 
 def _row_names(sample: Lines) -> bool:

@@ -53,12 +53,8 @@ def time_columns(sheet: Sheet) -> list[str]:
     first = frame.iloc[0]
     dates = [name for name in frame if is_date(first[name])][:1]
     if dates:
-        clocks = [
-            name
-            for name in frame
-            if re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", first[name])
-        ]
-        return dates + clocks[:1]
+        clock = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?")
+        return dates + [name for name in frame if clock.fullmatch(first[name])][:1]
     named = {" ".join(words(name)): name for name in frame}
     if {"year", "month", "day"} <= set(named):
         return [named[part] for part in ("year", "month", "day", "hour", "minute") if part in named]

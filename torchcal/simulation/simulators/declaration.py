@@ -88,11 +88,3 @@ class Simulator(ABC):
         """A program given by its path, or else a name for the worker to find on its PATH."""
         path = self.study.resolve(name)
         return str(path.absolute()) if path.is_file() or Path(name).name != name else name
-
-
-def is_file(path: Path) -> bool:
-    """Whether a word that may be anything at all names a file."""
-    try:
-        return path.is_file()
-    except (OSError, ValueError):
-        return False

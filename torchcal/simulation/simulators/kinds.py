@@ -4,6 +4,7 @@ import inspect
 import os
 from functools import cache
 from importlib import import_module
+from os.path import isfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,7 +14,7 @@ from torchcal.core.errors import InputError, choices
 from torchcal.formats.study.schema import LevelEntry, StudyFile
 from torchcal.formats.text import marked_encoding
 from torchcal.simulation.recipes import Recipe, Values, as_bytes
-from torchcal.simulation.simulators.declaration import Declaration, Simulator, Word, Words, is_file
+from torchcal.simulation.simulators.declaration import Declaration, Simulator, Word, Words
 from torchcal.simulation.simulators.lisflood import Lisflood
 
 # Each takes keyword arguments and returns a Field or an array. These dotted names are hashed into
@@ -168,7 +169,7 @@ class Command(_UsersOwn):
             checksums.append(self.copy_of(self.path(name))[1])
         for word, typed in zip(arguments, self.spec.command[1:], strict=True):
             path = self.study.resolve(word) if word[:1] != "~" else self.home
-            if word in (inputs["output"], *inputs["texts"]) or not is_file(path):
+            if word in (inputs["output"], *inputs["texts"]) or not isfile(path):  # noqa: PTH113
                 continue
             if _inside(word) == str(PurePosixPath(word)):  # such as the script in [python, run.py]
                 inputs["copies"][_inside(word)] = self.copy_of(path)

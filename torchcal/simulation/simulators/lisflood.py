@@ -1,5 +1,6 @@
 """The LISFLOOD-FP driver: the user's own model, with roughness, width, bed and inflow changed."""
 
+import os
 import re
 from collections.abc import Iterator
 from functools import cache
@@ -15,7 +16,7 @@ from torchcal.formats.outputs import read_as_stored
 from torchcal.formats.study.ledger import exact
 from torchcal.formats.text import read_text
 from torchcal.simulation.recipes import Recipe, Values, as_bytes, unquoted
-from torchcal.simulation.simulators.declaration import Declaration, Simulator, Words, is_file
+from torchcal.simulation.simulators.declaration import Declaration, Simulator, Words
 
 OPTIONS = ("channel_roughness", "floodplain_roughness", "width_factor", "bed_offset", "discharge")
 _LARGEST_TEXT = 2**24
@@ -50,9 +51,8 @@ class Lisflood(Simulator):
             if value is False:
                 par.entries.pop(keyword, None)
             else:
-                par.set(
-                    keyword, values.fill(value, self.source) if isinstance(value, str) else None
-                )
+                filled = values.fill(value, self.source) if isinstance(value, str) else None
+                par.set(keyword, filled)
         if "DEMfile" not in par.entries:
             raise InputError(f"{self._par} has no DEMfile. Add a line that names the terrain.")
         texts, paths = self._gather(par, values)
@@ -124,7 +124,7 @@ class Lisflood(Simulator):
         """A file beside the `.par` file or the study, in any letter case, as on Windows."""
         plain = name.replace("\\", "/")
         places = [self._par.parent / plain, self.study.path.parent / plain]
-        found = next(filter(is_file, places), None)
+        found = next(filter(os.path.isfile, places), None)
         if found or not needed:
             return found
         for place in places:
@@ -204,10 +204,8 @@ class Lisflood(Simulator):
                 )
             if kind in ("QFIX", "QVAR"):
                 flows = series[words[at + 1]] if kind == "QVAR" else [(words, at + 1)]
-                peak = max(
-                    (files.number(w[i], f"{self._par}, {kind}") for w, i in flows), default=0
-                )
-                total += max(peak, 0) * length
+                numbers = [files.number(w[i], f"{self._par}, {kind}") for w, i in flows]
+                total += max([0, *numbers]) * length
                 places |= {(id(line), index): (line, index) for line, index in flows}
         if discharge is None:
             return
