@@ -51,9 +51,11 @@ def test_unusable_errors_are_refused(sd, message):
 
 def test_errors_follow_their_values_when_these_are_reordered_or_converted():
     south_up = xr.DataArray(MAP.values, GRID.coords(), ("y", "x"))[::-1]
-    for sd in (south_up / 10, south_up.values / 10):
+    for sd in (south_up / 10, south_up.values / 10, south_up.values.ravel() / 10):
         (seen,) = read_observations(south_up, GRID, DEPTH, sd=sd)
         np.testing.assert_allclose(seen.sds, MAP.flat / 10)
+    (seen,) = read_observations(south_up, GRID, DEPTH, sd=[[0.1], [0.2]])
+    assert seen.sds.tolist() == [0.2] * 3 + [0.1] * 3
     table = pd.DataFrame({"time": [2, 0, 1], "depth_cm": [300.0, 100, 200]})
     (seen,) = read_observations(table, TimeAxis([0, 1, 2]), DEPTH, sd=[0.3, 0.1, 0.2])
     np.testing.assert_allclose([seen.field.values, seen.sds], [[1, 2, 3], [0.1, 0.2, 0.3]])

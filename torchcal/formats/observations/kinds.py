@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -106,8 +107,10 @@ def _warn_unused(keys: ObservationKeys, observations: list[Observation], source:
 def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | None) -> Observation:
     loaded, crs = _load(item, keys)
     sd = keys.get("sd")
-    if isinstance(sd, list) and hasattr(item, "coords") and np.shape(sd) == np.shape(item):
-        sd = as_field(item.copy(data=sd), "sd").values  # turned north up, as the values are
+    if isinstance(sd, list) and hasattr(item, "coords") and hasattr(item, "dtype"):
+        sd = np.reshape(sd, item.shape) if np.size(sd) == item.size else sd
+        with suppress(ValueError):  # turned north up, as the values are; `Measured` names a misfit
+            sd = as_field(item.copy(data=np.broadcast_to(sd, item.shape)), "sd").values
     mapped = isinstance(support, Grid | Mesh)
     timed = bool(time_columns(loaded)) if isinstance(loaded, Sheet) else False
     if isinstance(loaded, Sheet):
