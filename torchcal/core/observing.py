@@ -8,7 +8,7 @@ from scipy import sparse
 
 from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, listing, warn
-from torchcal.core.observations import Marks, Observation
+from torchcal.core.observations import Marks, Measured, Observation
 from torchcal.core.resampling import check_comparable, locate, same_cells, weights
 from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
 from torchcal.core.units import is_elevation
@@ -89,7 +89,7 @@ def place(
     field = observation.field.peak()
     known = np.flatnonzero(np.isfinite(field.flat))
     pool, matrix = overlay(field.support, known, support, how, source)
-    sds = np.full(field.flat.size, getattr(observation, "sd", None) or np.nan)
+    sds = observation.sds if isinstance(observation, Measured) else np.full(field.flat.size, np.nan)
     values, sd = pool @ field.flat[known].astype(float), pool @ sds[known]
     return Placed(source, support, matrix, values, sd, np.zeros(len(values), bool))
 

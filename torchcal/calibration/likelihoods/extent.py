@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.likelihoods.best_fit import BestFit
-from torchcal.calibration.likelihoods.readings import Comparison, Drivers, Rows, novelty
+from torchcal.calibration.likelihoods.readings import Comparison, Drivers, Rows
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import InputError, warn
 from torchcal.core.observations import Extent
 from torchcal.core.observing import place
 from torchcal.core.supports import Grid, Mesh
 from torchcal.core.units import is_elevation
+from torchcal.emulation.novelty import novelty
 
 _PATCHES = 40
 _MOST_CELLS = 2500
@@ -141,7 +142,7 @@ class Shoreline:
             observed=self._all_seen,
             fitted=fitted[self._all].astype(float),
             misfit=excess,
-            novelty=novelty(runs, self._seen / rows.sd, 1.0),
+            novelty=float(novelty(runs, self._seen / rows.sd, 1.0)),
         )
 
 

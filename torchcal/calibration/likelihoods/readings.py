@@ -12,6 +12,7 @@ from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import warn
 from torchcal.core.observations import Marks, Measured
 from torchcal.core.observing import Placed, place
+from torchcal.emulation.novelty import novelty
 
 # Noise is cut off at the lower bound, so a map is read only where it is this many sds above it.
 _CLEARANCE = 3
@@ -211,18 +212,8 @@ class Readings:
             observed=self._placed.values,
             fitted=self._emulator.to_output(self._values - everywhere),
             misfit=_rms(residual / expected),
-            novelty=novelty(runs, rows.target, noise),
+            novelty=float(novelty(runs, rows.target, noise)),
         )
-
-
-def novelty(runs: np.ndarray, observed: np.ndarray, noise: float) -> float:
-    """From `observed (rows,)` to the nearest of `runs (runs, rows)`, over the runs' widest gap."""
-    centred = np.vstack([runs, observed]) - runs.mean(axis=0)
-    products = centred @ centred.T / len(observed)
-    squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
-    np.fill_diagonal(squares, np.inf)
-    nearest = squares[:, :-1].min(axis=1).clip(0)
-    return float(np.sqrt(nearest[-1] / (nearest[:-1].max() + noise**2 + 1e-300)))
 
 
 def _rms(values: np.ndarray) -> float:

@@ -13,7 +13,7 @@ import pandas as pd
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis
-from torchcal.formats.outputs import array_field, matching_files
+from torchcal.formats.outputs import as_field, matching_files
 from torchcal.formats.rasters.ascii_grid import write_ascii_grid
 from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import is_gzip
@@ -47,15 +47,13 @@ def write_result(result: Any, work: Path, target: Path) -> None:
     draft = work / f".{_plain(target).name}"
     suffix = draft.suffix.lower()
     if isinstance(result, pd.DataFrame | pd.Series) and suffix in (".csv", ".txt"):
-        table = (
-            result if isinstance(result, pd.DataFrame) else result.to_frame(result.name or "value")
-        )
+        table = result.to_frame(result.name or "value") if isinstance(result, pd.Series) else result
         if isinstance(table.index, pd.DatetimeIndex) and table.index.name is None:
             table = table.rename_axis("time")
         write_table(table.reset_index(drop=table.index.name is None), draft)
         _move(draft, target)
         return
-    field = _as_field(result)
+    field = as_field(result, "its result")
     if "*" not in target.name:
         _write(field, draft)
         _move(draft, target)
@@ -65,24 +63,6 @@ def write_result(result: Any, work: Path, target: Path) -> None:
     for step, values in enumerate(field.values):
         snapshot = Field(values, field.support, name=field.name, units=field.units)
         write_result(snapshot, work, target.with_name(target.name.replace("*", f"{step:04d}")))
-
-
-def _as_field(result: Any) -> Field:
-    if isinstance(result, Field):
-        return result
-    if hasattr(result, "dims") and hasattr(result, "dtype"):
-        from torchcal.formats.rasters.labelled import labelled_field
-
-        return labelled_field(result, "its result")
-    try:
-        values: np.ndarray = np.ma.filled(np.ma.asarray(result, dtype=float), np.nan)
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            f"it returned a {type(result).__name__}; return numbers, an array, a Field or a path"
-        ) from None
-    if not values.size:
-        raise InputError("it returned no numbers")
-    return array_field(values, "its result")
 
 
 def _write(field: Field, path: Path) -> None:
@@ -97,10 +77,8 @@ def _write(field: Field, path: Path) -> None:
         from torchcal.formats.rasters.netcdf import write_netcdf
 
         dims = ("time",) * (field.times is not None) + support.dims
-        placed = not isinstance(support, Grid) or support.transform is not None
-        coords = (field.times.coords() if field.times else {}) | (
-            support.coords() if placed else {}
-        )
+        coords = field.times.coords() if field.times else {}
+        coords |= {} if support.bare else support.coords()
         array = xr.DataArray(field.values, coords, dims, attrs={"units": field.units})
         write_netcdf(path, array.to_dataset(name=field.name or "output"), support)
     elif suffix in (".csv", ".txt") and len(field.values.shape) < 2:

@@ -1,7 +1,7 @@
 """What every kind of simulator shares: its entry in the study, and the user's files."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -62,6 +62,15 @@ class Simulator(ABC):
 
         return {key: resolved(value) for key, value in self.spec.options.items()}
 
+    def known_options(
+        self, known: Sequence[str], values: Values, options: dict[str, Any]
+    ) -> dict[str, Any]:
+        """The options, which must be `known`, and the values that have a known option's name."""
+        for key in options.keys() - set(known):
+            raise InputError(f"{self.source}: '{key}' is not an option. {choices(key, known)}")
+        values.used |= set(options)
+        return {key: values[key] for key in known if key in values and key not in options} | options
+
     def path(self, name: str) -> Path:
         """A file or folder that the study names."""
         path = self.study.resolve(name)
@@ -79,11 +88,3 @@ class Simulator(ABC):
         """A program given by its path, or else a name for the worker to find on its PATH."""
         path = self.study.resolve(name)
         return str(path.absolute()) if path.is_file() or Path(name).name != name else name
-
-
-def is_file(path: Path) -> bool:
-    """Whether a word that may be anything at all names a file."""
-    try:
-        return path.is_file()
-    except (OSError, ValueError):
-        return False

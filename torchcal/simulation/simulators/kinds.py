@@ -4,6 +4,7 @@ import inspect
 import os
 from functools import cache
 from importlib import import_module
+from os.path import isfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,10 +14,11 @@ from torchcal.core.errors import InputError, choices
 from torchcal.formats.study.schema import LevelEntry, StudyFile
 from torchcal.formats.text import marked_encoding
 from torchcal.simulation.recipes import Recipe, Values, as_bytes
-from torchcal.simulation.simulators.declaration import Declaration, Simulator, Word, Words, is_file
+from torchcal.simulation.simulators.declaration import Declaration, Simulator, Word, Words
 from torchcal.simulation.simulators.lisflood import Lisflood
 
-# Each takes keyword arguments and returns a Field or an array.
+# Each takes keyword arguments and returns a Field or an array. These dotted names are hashed into
+# the keys of run records: moving a module would have every finished run made again.
 BUILTIN = {
     "flood": "torchcal.simulation.valley:flood",
     "catchment": "torchcal.simulation.catchment:catchment",
@@ -52,12 +54,8 @@ class Builtin(Simulator):
         name = self.spec.builtin.lower()
         if name not in BUILTIN:
             raise InputError(f"{self.source}: '{name}' is not built in. {choices(name, BUILTIN)}")
-        known = _arguments(BUILTIN[name])
-        for key in options.keys() - set(known):
-            raise InputError(f"{self.source}: '{key}' is not an option. {choices(key, known)}")
-        named = {key: values[key] for key in known if key in values and key not in options}
-        keywords = {key: _number(value) for key, value in (named | options).items()}
-        values.used |= set(options)
+        given = self.known_options(_arguments(BUILTIN[name]), values, options)
+        keywords = {key: _number(value) for key, value in given.items()}
         return Recipe(output, function=BUILTIN[name], keywords=keywords)
 
 
@@ -171,7 +169,7 @@ class Command(_UsersOwn):
             checksums.append(self.copy_of(self.path(name))[1])
         for word, typed in zip(arguments, self.spec.command[1:], strict=True):
             path = self.study.resolve(word) if word[:1] != "~" else self.home
-            if word in (inputs["output"], *inputs["texts"]) or not is_file(path):
+            if word in (inputs["output"], *inputs["texts"]) or not isfile(path):  # noqa: PTH113
                 continue
             if _inside(word) == str(PurePosixPath(word)):  # such as the script in [python, run.py]
                 inputs["copies"][_inside(word)] = self.copy_of(path)
