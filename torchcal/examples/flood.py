@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.progress import task
 from torchcal.core.study import Level, Output, Study
-from torchcal.formats.atomic import atomic_file
+from torchcal.formats.atomic import write_text
 from torchcal.formats.text import FilePath
 from torchcal.simulation.designs.filling import nested_designs
 from torchcal.simulation.valley import flood, valley
@@ -69,16 +70,11 @@ def flood_field(
 
 def flood_level(level: str, design: pd.DataFrame) -> Level:
     """The level `coarse` or `fine`, run in memory at each row of `design`."""
-    fields = []
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        with task(f"Simulating {len(design)} {level} runs", len(design)) as advance:
-            rows: list[Any] = design.to_dict("records")
-            for field in pool.map(lambda row: flood_field(row, level=level), rows):
-                fields.append(field)
-                advance(1)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    fields, description = [], f"Simulating {len(design)} {level} runs"
+    with ThreadPoolExecutor(os.cpu_count()) as pool, task(description, len(design)) as advance:
+        for field in pool.map(partial(flood_field, level=level), design.to_dict("records")):
+            fields.append(field)
+            advance(1)
     return Level(level, design, fields)
 
 
@@ -129,8 +125,7 @@ def write_flood_study(
             place = valley(size)
             write_geotiff(folder / f"terrain_{name}.tif", place.terrain, place.grid, units="m")
     example = FloodExample(folder / "study.yaml", folder / "observation.tif", truth)
-    with atomic_file(example.study) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    write_text(example.study, text)
     with task("Simulating the observed flood"):  # which also compiles the solver, once for all
         seen = observed(flood_field(truth), seed=seed + 1)
     grid = valley(CELL_SIZES["fine"]).grid

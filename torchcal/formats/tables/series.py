@@ -53,12 +53,8 @@ def time_columns(sheet: Sheet) -> list[str]:
     first = frame.iloc[0]
     dates = [name for name in frame if is_date(first[name])][:1]
     if dates:
-        clocks = [
-            name
-            for name in frame
-            if re.fullmatch(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?", first[name])
-        ]
-        return dates + clocks[:1]
+        clock = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?")
+        return dates + [name for name in frame if clock.fullmatch(first[name])][:1]
     named = {" ".join(words(name)): name for name in frame}
     if {"year", "month", "day"} <= set(named):
         return [named[part] for part in ("year", "month", "day", "hour", "minute") if part in named]
@@ -82,6 +78,11 @@ def _times(frame: pd.DataFrame, source: str, date_format: str | None) -> np.ndar
     for line in column.index[np.isnan(times)][:1]:
         raise InputError(f"{source}, line {line} has no {column.name}. Fill it in or remove it.")
     return times
+
+
+def time_order(sheet: Sheet, date_format: str | None) -> np.ndarray:
+    """The rows of a table that has time columns, in the order that `read_series` gives them."""
+    return np.argsort(_times(_frame(sheet)[time_columns(sheet)], sheet.source, date_format))
 
 
 def read_series(
@@ -168,11 +169,8 @@ def _in_time_order(
         dates = column_dates(heads, f"The header of {source}")
         return columns[np.argsort(dates)], TimeAxis(np.sort(dates))
     parts = heads.str.extract(r"^(\D*?)(-?\d+(?:\.\d+)?)$")
-    if (
-        parts[0].notna().all()
-        and parts[0].nunique() == 1
-        and not parts[1].str.startswith("-").any()
-    ):
+    one_stem = parts[0].notna().all() and parts[0].nunique() == 1
+    if one_stem and not parts[1].str.startswith("-").any():
         columns = columns[np.argsort(parts[1].to_numpy(dtype=float), kind="stable")]
     return columns, None
 
