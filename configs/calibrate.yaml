@@ -16,4 +16,6 @@ error_rate: null  # the share of an extent's pixels that are wrong; estimated by
 threshold: null  # the depth above which an extent image shows water
 variable: null  # the observation's NetCDF variable, band or column
 date_format: null  # for dates such as 01/02/2011: '%d/%m/%Y'
+kernel: null  # as given to 'torchcal train', for an emulator with a kernel of your own
+features: null  # the same for a network of your own
 out: outputs/posterior

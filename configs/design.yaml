@@ -9,4 +9,6 @@ method: lhs  # lhs (maximin Latin hypercubes; conditioned ones for shares) or so
 suggest: null  # instead, add the runs that help a posterior most, for the cost of this many fine ones
 emulator: null  # with suggest: the study's emulator
 posterior: null  # with suggest: the folder that 'torchcal calibrate' wrote
+kernel: null  # as given to 'torchcal train', for an emulator with a kernel of your own
+features: null  # the same for a network of your own
 out: outputs/design  # gets added.csv, the new settings

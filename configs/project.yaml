@@ -21,4 +21,6 @@ crs: null  # of the observation, such as EPSG:4326
 threshold: null  # the depth above which an extent image shows water
 variable: null  # the observation's NetCDF variable, band or column
 date_format: null  # for dates such as 01/02/2011: '%d/%m/%Y'
+kernel: null  # as given to 'torchcal train', for an emulator with a kernel of your own
+features: null  # the same for a network of your own
 out: outputs/projection

@@ -6,4 +6,8 @@ defaults:
 study: ???  # the study file
 levels: null  # names of the levels to use, such as [10m]; all by default
 skip_failed: false  # leave out missing or broken runs, naming them, instead of stopping
+kernel: null  # your own GPyTorch kernel, such as kernel._target_=gpytorch.kernels.RQKernel
+features: null  # your own network in place of the input map, by features._target_=
+trainer:  # any option of Lightning's Trainer, such as trainer.max_epochs=50
+  logger: null  # csv writes metrics.csv to out; or trainer.logger._target_=
 out: outputs/emulator  # the folder that other commands take as emulator=

@@ -41,3 +41,15 @@ def noisy(values, sd, seed):
     """Noise on the wet cells, cut at zero."""
     noise = np.random.default_rng(seed).normal(0, sd, values.shape)
     return np.maximum(values + noise * (values > 0), 0)
+
+
+def curve(settings):
+    rough, tilt = np.atleast_2d(settings).T[..., None]
+    return np.log(rough) * np.linspace(1, 2, 8) + np.sin(2 * tilt) * np.linspace(-1, 1, 8)
+
+
+def curves():
+    """A study of two components that trains in a moment."""
+    cheap, dear = design(20, 1), design(14, 2)
+    levels = [Level("coarse", cheap, 0.9 * curve(cheap) + 0.1), Level("fine", dear, curve(dear))]
+    return Study(RANGES, levels)

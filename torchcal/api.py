@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from torchcal.core.checks import check_type, checked_path, checked_seed
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
 from torchcal.formats.presets import Choice, preset
@@ -16,6 +16,13 @@ from torchcal.formats.study.levels import read_study
 if TYPE_CHECKING:
     from torchcal.calibration.posterior import Posterior
     from torchcal.calibration.surrogate import Surrogate
+    from torchcal.emulation.emulator import Emulator
+    from torchcal.emulation.fit.trainer import TrainerOptions
+    from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice
+    from torchcal.inversion.model import InverseModel
+    from torchcal.upskilling.upskiller import Upskiller
+
+    Model = Emulator | Upskiller | InverseModel
 
 StrPath = str | os.PathLike[str]
 
@@ -24,19 +31,30 @@ def train(
     study: Study | StrPath,
     *,
     model: Choice = "default",
+    kernel: KernelChoice = None,
+    features: FeaturesChoice = None,
+    trainer: TrainerOptions | None = None,
     levels: Sequence[str] | None = None,
     skip_failed: bool = False,
     checkpoints: StrPath | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
     device: str = "auto",
-) -> Any:
+) -> Model:
     """Fit a model to a study, and return an emulator, an upskiller or an inverse model.
 
     `model` names a preset, or is a mapping that changes one: `{"name": "paper", "components": 5}`.
-    `levels` picks some of the study's levels. `skip_failed` leaves out missing or broken runs. An
-    inverse network resumes from the folder `checkpoints`.
+    An emulator takes any GPyTorch `kernel`, and any `nn.Module` as its `features`: an object, which
+    is copied, or a class or function that makes one. `trainer` holds options of Lightning's
+    `Trainer` for every fit, such as `logger` and `callbacks`. `levels` picks some of the study's
+    levels. `skip_failed` leaves out missing or broken runs. An inverse network resumes from the
+    folder `checkpoints`. A `seed` of None is a new one at every call.
     """
-    config, runs = preset("model", model), _study(study, levels, skip_failed)
+    from torchcal.emulation.fit.trainer import checked_trainer
+
+    config, parts = _model(model, kernel, features)
+    seed, trainer = checked_seed(seed), checked_trainer(trainer)
+    folder = None if checkpoints is None else checked_path(checkpoints, "checkpoints")
+    runs = _study(study, levels, skip_failed)
     if config["method"] == "lsg":
         from torchcal.upskilling.training import train_upskiller
 
@@ -44,16 +62,31 @@ def train(
     if config["method"] == "inverse":
         from torchcal.inversion.training import train_inverse
 
-        folder = None if checkpoints is None else Path(checkpoints)
         return train_inverse(runs, config, seed=seed, device=device, checkpoints=folder)
     from torchcal.emulation.training import train_emulator
 
-    return train_emulator(runs, config, seed=seed, device=device)
+    return train_emulator(runs, config, **parts, trainer=trainer, seed=seed, device=device)
 
 
-def load(path: StrPath, *, device: str = "auto") -> Any:
-    """The emulator, upskiller or inverse model saved in a folder."""
-    kind = saved_kind(path)
+def load(
+    path: StrPath,
+    *,
+    kernel: KernelChoice = None,
+    features: FeaturesChoice = None,
+    device: str = "auto",
+) -> Model:
+    """The emulator, upskiller or inverse model saved in a folder.
+
+    A folder holds no code, so an emulator that was trained with a `kernel` or `features` needs
+    them again, trained or not. A network given as an object is filled with the saved weights.
+    """
+    kind = saved_kind(checked_path(path, "path"))
+    if kind == "gp":
+        from torchcal.emulation.emulator import Emulator
+
+        return Emulator.load(path, kernel=kernel, features=features, device=device)
+    if kernel is not None or features is not None:
+        raise InputError(f"{path} holds no GP emulator. Leave out kernel= and features=.")
     if kind == "lsg":
         from torchcal.upskilling.upskiller import Upskiller
 
@@ -62,11 +95,7 @@ def load(path: StrPath, *, device: str = "auto") -> Any:
         from torchcal.inversion.model import InverseModel
 
         return InverseModel.load(path, device=device)
-    if kind != "gp":
-        raise InputError(f"{path} holds a model of the unknown kind '{kind}'. Upgrade torchcal.")
-    from torchcal.emulation.emulator import Emulator
-
-    return Emulator.load(path, device=device)
+    raise InputError(f"{path} holds a model of the unknown kind '{kind}'. Upgrade torchcal.")
 
 
 def calibrate(
@@ -118,6 +147,9 @@ def validate(
     study: Study | StrPath,
     *,
     model: Choice = "default",
+    kernel: KernelChoice = None,
+    features: FeaturesChoice = None,
+    trainer: TrainerOptions | None = None,
     levels: Sequence[str] | None = None,
     skip_failed: bool = False,
     scheme: str | None = None,
@@ -135,9 +167,11 @@ def validate(
     `scheme` is `kfold` (the default for emulators), `loo`, `edge`, which holds out runs within the
     share `edge` of a bound, or `group` (the default for upskillers), which goes by the design's
     column `group`. Coarse runs at held-out settings go too, unless `keep_twins`. An emulator is
-    also calibrated against `truths` held-out runs, with added `noise`.
+    also calibrated against `truths` held-out runs, with added `noise`. The rest is as in `train`.
     """
-    config = preset("model", model)
+    from torchcal.emulation.fit.trainer import checked_trainer
+
+    (config, parts), trainer = _model(model, kernel, features), checked_trainer(trainer)
     if config["method"] == "inverse":
         raise InputError(
             "An inverse network checks itself on held-out runs as it trains: see what 'torchcal "
@@ -161,7 +195,7 @@ def validate(
 
     keys = {"folds": folds, "group": group, "edge": edge, "keep_twins": keep_twins}
     plan = Plan.check(keys | {"scheme": scheme or "kfold", "truths": truths, "noise": noise})
-    return validate_emulator(runs, config, plan, seed=seed, device=device)
+    return validate_emulator(runs, config, plan, **parts, trainer=trainer, seed=seed, device=device)
 
 
 def report(result: Any, path: StrPath) -> None:
@@ -186,7 +220,29 @@ def report(result: Any, path: StrPath) -> None:
         raise InputError(f"There is no report of a {type(result).__name__}.")
 
 
+def _model(
+    model: Choice, kernel: KernelChoice, features: FeaturesChoice
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The preset, and the user's own kernel and features, which `model` may hold instead."""
+    check_type(model, str | Mapping, "model", "a preset's name, or a mapping that changes one")
+    parts = {"kernel": kernel, "features": features}
+    if isinstance(kernel, str):
+        raise InputError(f"kernel= takes a GPyTorch kernel. For a name, set model.kernel={kernel}.")
+    if isinstance(model, Mapping):
+        inside = {
+            key: model[key] for key in parts if parts[key] is None and callable(model.get(key))
+        }
+        model, parts = {key: model[key] for key in model if key not in inside}, parts | inside
+    config = preset("model", model)
+    for name, part in parts.items():
+        if part is not None and config["method"] != "gp":
+            raise InputError(f"model={config['name']} takes no {name}=. Use model=default.")
+    return config, parts
+
+
 def _study(study: Study | StrPath, levels: Sequence[str] | None, skip_failed: bool) -> Study:
+    check_type(study, Study | str | os.PathLike, "study", "a Study, or the path of a study file")
+    check_type(levels, Sequence | None, "levels", "a list of the levels' names")
     if isinstance(study, Study):
         return study.select(levels)
     return read_study(study, levels=levels, skip_failed=skip_failed)

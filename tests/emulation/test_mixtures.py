@@ -7,7 +7,6 @@ from scipy import stats
 
 import torchcal
 from torchcal import InputError, Level, Output, Study, TimeAxis
-from torchcal.emulation.gp.exact import Design
 
 DAYS = TimeAxis(np.datetime64("2020-01-01") + np.arange(30))
 
@@ -65,11 +64,11 @@ def test_the_default_is_sharp_and_honest_on_held_out_flows(frome):
 
 def test_kriging_matches_dense_algebra(kriged):
     gp, x = kriged.predictor.gp, np.r_[kriged.fine_settings, settings(5, 3)]
-    features = gp.input_map(torch.tensor(kriged.space.to_unit(x))).numpy()
+    features = gp.input_map(torch.tensor(x))[0].numpy()
     checks, known = kriged.leave_one_out(), np.arange(24)
     for component, y in enumerate(kriged.fine_coefficients.T):
-        scaled = features / gp.kernel.log_lengthscale[component].exp().numpy()
-        sill = (gp.kernel.log_sd[component].exp().item() * kriged.scale[component]) ** 2
+        scaled = features / gp.covar_module.log_lengthscale[component].exp().numpy()
+        sill = (gp.covar_module.log_sd[component].exp().item() * kriged.scale[component]) ** 2
         k = sill * np.exp(-0.5 * ((scaled[:, None] - scaled) ** 2).sum(axis=-1))
         k += 1e-7 * min(kriged.scale[component] ** 2, 1) * np.eye(29)
         beta = np.linalg.lstsq(x[known], y)[0]
@@ -87,7 +86,7 @@ def test_kriging_matches_dense_algebra(kriged):
         assert kriged.coefficient_variance(new)[:, component] == pytest.approx(
             covariance.diagonal(), 1e-3
         )
-        ours = kriged.predictor.covariance(torch.tensor(kriged.space.to_unit(x[24:])), new)
+        ours = kriged.predictor.covariance(new)
         assert ours[component].numpy() * kriged.scale[component] ** 2 == pytest.approx(
             covariance, abs=1e-6
         )
@@ -110,7 +109,7 @@ def test_kriging_takes_two_levels_and_is_differentiable():
 
 def test_the_trend_of_a_mixture_has_the_shares_and_no_constant(kriged):
     x = torch.tensor(settings(6, 4))
-    terms = kriged.predictor.gp.fixed_terms(Design(x, x, torch.zeros(6, dtype=torch.long)))
+    terms = kriged.predictor.gp.fixed_terms(x)
     torch.testing.assert_close(terms, x * torch.tensor([3, 3, 3, 1]))
 
 

@@ -56,7 +56,7 @@ def test_standardised_errors_have_the_mahalanobis_length(emulator):
     settings = toys.design(6, seed=5)
     errors = standardised_errors(emulator, settings, toys.depth(settings))
     raw = torch.tensor(settings)
-    covariance = emulator.predictor.covariance(torch.tensor(emulator.space.to_unit(settings)), raw)
+    covariance = emulator.predictor.covariance(raw)
     scores = emulator.basis.project(toys.depth(settings)[:, emulator.varying])
     miss = ((scores - emulator.coefficient_mean(raw).numpy()) / emulator.scale)[:, 1]
     expected = miss @ np.linalg.solve(emulator.optimism * covariance[1].numpy(), miss)

@@ -9,6 +9,8 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 _PATH_KEYS = ("out", "study", "emulator", "observation", "design", "posterior", "coarse", "file")
+# What lies under these keys belongs to other libraries, so no config lists it and it needs no +.
+_OPEN_KEYS = re.compile(r"trainer$|(trainer|(model\.)?(kernel|features))\.")
 
 
 def quoted(text: str) -> str:
@@ -21,6 +23,8 @@ def protect(argument: str, *, sweep: bool) -> str:
     key, equals, value = argument.partition("=")
     if argument.startswith("-") or not equals or not value:
         return argument
+    if _OPEN_KEYS.match(key):
+        key, argument = f"++{key}", f"++{argument}"
     try:
         override = OverridesParser.create().parse_override(argument)
     except HydraException:

@@ -1,8 +1,9 @@
 """The trained emulator."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,22 +13,20 @@ import xarray as xr
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchcal.core.devices import resolve_device
+from torchcal.core.checks import check_type, checked_seed
 from torchcal.core.errors import InputError
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.emulation.basis.components import Basis
 from torchcal.emulation.config import ModelConfig
-from torchcal.emulation.diagnostics import leave_one_out, likelihood_lines, run_errors
+from torchcal.emulation.diagnostics import component_checks, likelihood_lines
 from torchcal.emulation.errors import LocalTruncation, censored_spread, optimism
-from torchcal.emulation.gp.exact import Design, MultiFidelityGP
-from torchcal.emulation.gp.noise import NoiseField
+from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice
+from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.predictor import Predictor
-from torchcal.formats.results.models import load_model, save_model
+from torchcal.emulation.saved import read_fields, write_fields
 
-KIND = "gp"
-VERSION = 1
 MOST_PREDICTED_VALUES = 500_000_000
 
 
@@ -36,8 +35,8 @@ class Emulator:
     """A fast stand-in for the finest level of a study.
 
     Its *latent* output is the output after any log transform and before the lower bound:
-    `basis.reconstruct(scores)` in the `varying` cells and `background` elsewhere. The GP
-    predicts `(scores - shift) / scale`. `truncation (fine runs, varying cells)` is what the
+    `basis.reconstruct(coefficients)` in the `varying` cells and `background` elsewhere. The GP
+    predicts `(coefficients - shift) / scale`. `truncation (fine runs, varying cells)` is what the
     basis leaves out of a run that it has not seen. `log_likelihoods` has the marginal ones
     `(components,)` of each kernel that was tried.
     """
@@ -62,7 +61,23 @@ class Emulator:
 
     @property
     def device(self) -> torch.device:
-        return self.predictor.scores.device
+        return self.predictor.gp.settings.device
+
+    @property
+    def gp(self) -> MultiFidelityGP:
+        """The GPyTorch model, in eval mode. Changes to it reach predictions through `with_gp`."""
+        return self.predictor.source
+
+    def with_gp(self, gp: MultiFidelityGP) -> "Emulator":
+        """An emulator that predicts with other hyperparameters, as after training `gp` further."""
+        check_type(gp, MultiFidelityGP, "gp", "this emulator's gp")
+        with torch.inference_mode(False):
+            predictor = Predictor(copy.deepcopy(gp).eval())
+        gain = (predictor.log_likelihood() - self.predictor.log_likelihood()).cpu().numpy()
+        fits = {
+            key: fit + gain for key, fit in self.log_likelihoods.items() if key == gp.kernel_name
+        }
+        return replace(self, predictor=predictor, log_likelihoods=fits)
 
     def predict(self, design: Any) -> xr.Dataset:
         """`mean` and `sd` over `run` and the support's dimensions.
@@ -129,27 +144,29 @@ class Emulator:
         return latent, sd
 
     def sample(
-        self, settings: np.ndarray, *, seed: int = 0, cells: slice = slice(None)
+        self, settings: np.ndarray, *, seed: int | None = 0, cells: slice = slice(None)
     ) -> np.ndarray:
         """One plausible run `(runs, cells)` per setting. Slices under one seed fit together."""
         return self.sampler(settings, seed=seed)(cells)
 
-    def sampler(self, settings: np.ndarray, *, seed: int = 0) -> Callable[[slice], np.ndarray]:
+    def sampler(
+        self, settings: np.ndarray, *, seed: int | None = 0
+    ) -> Callable[[slice], np.ndarray]:
         """`sample` as a function of the cells, for maps that are too large to draw at once."""
-        random = np.random.default_rng(seed)
-        scores = self._numpy(self.coefficient_mean, settings)
+        random = np.random.default_rng(checked_seed(seed))
+        coefficients = self._numpy(self.coefficient_mean, settings)
         sd = np.sqrt(self._numpy(self.coefficient_variance, settings))
-        scores = scores + sd * random.standard_normal(scores.shape)
+        coefficients = coefficients + sd * random.standard_normal(coefficients.shape)
         weights = self._local.weights(self._features(settings))
         amounts = np.sqrt(weights) * random.standard_normal(weights.shape)
 
         def at(cells: slice) -> np.ndarray:
             column = self.columns[cells]
             used = column[column >= 0]
-            latent = np.tile(self.background[cells], (len(scores), 1))
+            latent = np.tile(self.background[cells], (len(coefficients), 1))
             latent[:, column >= 0] = (
                 self.basis.mean[used]
-                + scores @ self.basis.vectors[:, used]
+                + coefficients @ self.basis.vectors[:, used]
                 + amounts @ self.truncation[:, used]
             )
             return self.to_output(latent)
@@ -158,12 +175,12 @@ class Emulator:
 
     def coefficient_mean(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
-        standard = self.predictor.mean(to_unit(self.space, settings), settings)
+        standard = self.predictor.mean(settings)
         return settings.new_tensor(self.shift) + settings.new_tensor(self.scale) * standard
 
     def coefficient_variance(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
-        standard = self.predictor.variance(to_unit(self.space, settings), settings)
+        standard = self.predictor.variance(settings)
         return settings.new_tensor(self.optimism * self.scale**2) * standard
 
     def _numpy(self, function: Any, settings: np.ndarray) -> np.ndarray:
@@ -173,7 +190,7 @@ class Emulator:
         return torch.tensor(np.array(settings, dtype=float), device=self.device)
 
     def _features(self, settings: np.ndarray) -> Tensor:
-        return self.predictor.gp.input_map(to_unit(self.space, self._tensor(settings)))
+        return self.predictor.gp.input_map(self._tensor(settings))[0]
 
     @cached_property
     def _local(self) -> LocalTruncation:
@@ -184,10 +201,10 @@ class Emulator:
         """The factor by which `coefficient_variance` exceeds the predictor's."""
         return optimism(self.predictor.gp, len(self.truncation))
 
-    def latent(self, scores: np.ndarray) -> np.ndarray:
+    def latent(self, coefficients: np.ndarray) -> np.ndarray:
         """`(runs, cells)` from `(runs, components)`."""
-        latent = np.tile(self.background, (len(scores), 1))
-        latent[:, self.varying] = self.basis.reconstruct(scores)
+        latent = np.tile(self.background, (len(coefficients), 1))
+        latent[:, self.varying] = self.basis.reconstruct(coefficients)
         return latent
 
     def to_output(self, latent: np.ndarray) -> np.ndarray:
@@ -204,28 +221,40 @@ class Emulator:
     @property
     def fine_settings(self) -> np.ndarray:
         """`(fine runs, parameters)`."""
-        return self.predictor.design.raw[-len(self.truncation) :].cpu().numpy()
+        return self.predictor.gp.settings[-len(self.truncation) :].cpu().numpy()
 
     @property
     def fine_coefficients(self) -> np.ndarray:
         """`(fine runs, components)`."""
-        standard = self.predictor.scores[:, -len(self.truncation) :].T.cpu().numpy()
+        standard = self.predictor.gp.train_targets[:, -len(self.truncation) :].T.cpu().numpy()
         return self.shift + self.scale * standard
 
     @cached_property
     def errors(self) -> np.ndarray:
         """Each latent fine run minus its leave-one-out prediction, `(runs, varying cells)`."""
-        scores = self.predictor.leave_one_out[0].cpu().numpy() * self.scale
-        return self.truncation + scores.astype(np.float32) @ self.basis.vectors.astype(np.float32)
+        misses = self.predictor.leave_one_out[0].cpu().numpy() * self.scale
+        return self.truncation + misses.astype(np.float32) @ self.basis.vectors.astype(np.float32)
 
     def leave_one_out(self) -> xr.Dataset:
-        """Each fine run's `score`, as `predicted` from the others, over `(run, component)`.
+        """Each fine run's coefficients, `score (run, component)`, as `predicted` from the others.
 
         Basis, trend and hyperparameters stay as they are. `lower95` and `upper95` are Student's t
-        intervals, and `coverage` is the share of scores in them. `rmse (run)` is in the output's
-        units. `log_likelihood (kernel, component)` is that of all runs.
+        intervals, and `coverage` is the share of runs in them. `rmse (run)` is in the output's
+        units, before any lower bound. `log_likelihood (kernel, component)` is that of all runs.
         """
-        return leave_one_out(self)
+        misses, variances = (each.cpu().numpy() for each in self.predictor.leave_one_out)
+        predicted, errors = self.fine_coefficients - misses * self.scale, self.errors
+        if self.output.transform == "log":
+            errors = np.exp(self.basis.reconstruct(predicted)) * np.expm1(errors)
+        squares = np.einsum("rc,rc->r", errors, errors, dtype=float)
+        return component_checks(
+            self.fine_coefficients,
+            predicted,
+            np.sqrt(self.optimism * variances) * self.scale,
+            terms=len(self.space) + (not self.space.mixture),
+            rmse=np.sqrt(squares / np.isfinite(self.background).sum()),
+            likelihoods=self.log_likelihoods,
+        ).assign_attrs(kernel=self.predictor.gp.kernel_name)
 
     @cached_property
     def error_variances(self) -> np.ndarray:
@@ -233,75 +262,29 @@ class Emulator:
         return self.optimism * self.predictor.leave_one_out[1].cpu().numpy() @ self.scale**2
 
     def describe(self) -> str:
-        counts = self.predictor.design.level.bincount().tolist()
+        counts = self.predictor.gp.level.bincount().tolist()
         runs = ", ".join(f"{n} of {name}" for n, name in zip(counts, self.levels, strict=True))
-        error, units = run_errors(self).mean(), self.output.units or ""
+        checks = self.leave_one_out()
+        error, units = checks["rmse"].values.mean(), self.output.units or ""
         summary = (
             f"Emulator '{self.config.name}' of {self.output.name} on a "
             f"{self.support.describe()}\nParameters: {', '.join(self.space.names)}. Runs: {runs}. "
             f"Components: {len(self.basis)}. Leave-one-out RMSE: {f'{error:.3g} {units}'.strip()}."
         )
-        return "\n".join([summary, *likelihood_lines(self)])
+        return "\n".join([summary, *likelihood_lines(checks)])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the folder that `torchcal.load` and `emulator=` take."""
-        predictor = self.predictor
-        tensors = {"scores": predictor.scores, **predictor.design._asdict()}
-        state = {
-            "space": self.space.state(),
-            "output": asdict(self.output),
-            "support": self.support.state(),
-            "settings": self.config.model_dump(),
-            "basis": self.basis.state(),
-            "runs": {key: value.cpu().numpy() for key, value in tensors.items()},
-            "gp": {key: value.cpu().numpy() for key, value in predictor.gp.state_dict().items()},
-        }
-        save_model(path, KIND, VERSION, state | {key: getattr(self, key) for key in _PLAIN})
+        write_fields(path, vars(self))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "Emulator":
-        return load_model(path, KIND, VERSION, lambda state: _restore(state, device))
-
-
-_PLAIN = (
-    "terrain",
-    "levels",
-    "background",
-    "varying",
-    "shift",
-    "scale",
-    "truncation",
-    "log_likelihoods",
-)
-
-
-def _restore(state: Mapping[str, Any], device: str) -> Emulator:
-    where = resolve_device(device)
-    space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
-    settings = ModelConfig.check(state["settings"])
-    gp = MultiFidelityGP(settings, len(space), len(state["levels"]), len(basis), space.shares)
-    values = {key: torch.tensor(value) for key, value in state["gp"].items()}
-    if settings.noise == "varying":
-        gp.noise_field = NoiseField(values["noise_field.knots"], len(basis), settings.priors)
-    gp.load_state_dict(values)
-    runs = {key: torch.tensor(value, device=where) for key, value in state["runs"].items()}
-    scores = runs.pop("scores")
-    return Emulator(
-        space=space,
-        output=Output(**state["output"]),
-        support=Support.from_state(state["support"]),
-        basis=basis,
-        predictor=Predictor(gp.to(where), Design(**runs), scores),
-        levels=tuple(state["levels"]),
-        **{key: state[key] for key in _PLAIN if key in state and key != "levels"},
-    )
-
-
-def to_unit(space: ParameterSpace, settings: Tensor) -> Tensor:
-    """`ParameterSpace.to_unit` for tensors."""
-    logged = torch.as_tensor(space.logged, device=settings.device)
-    low, high, values = (
-        torch.where(logged, each.where(logged, 1.0).log(), each)
-        for each in (settings.new_tensor(space.low), settings.new_tensor(space.high), settings)
-    )
-    return (values - low) / (high - low)
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        kernel: KernelChoice = None,
+        features: FeaturesChoice = None,
+        device: str = "auto",
+    ) -> "Emulator":
+        """See `torchcal.load`."""
+        return cls(**read_fields(path, kernel, features, device))

@@ -21,7 +21,7 @@ def optimism(gp: MultiFidelityGP, runs: int) -> float:
     It is Akaike's final prediction error, `(runs + weights) / (runs - weights)`, with the map's
     weights shared among the components that it was learned from.
     """
-    weights = gp.input_map.fitted_weights() / min(len(gp.log_noise), COMPONENTS)
+    weights = gp.input_map.fitted_weights() / min(len(gp.train_targets), COMPONENTS)
     weights = min(weights, _MOST_WEIGHTS_PER_RUN * runs)
     return (runs + weights) / (runs - weights)
 

@@ -6,15 +6,18 @@ from typing import Any, get_args
 import numpy as np
 import torch
 
+from torchcal.core.checks import checked_seed
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
+from torchcal.core.isolation import isolated
 from torchcal.core.study import Study
 from torchcal.emulation.basis.reduction import reduce_study
 from torchcal.emulation.config import KernelName, ModelConfig
 from torchcal.emulation.distance import prepare
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.fit.hyperparameters import fit_hyperparameters
-from torchcal.emulation.gp.exact import Design, MultiFidelityGP
+from torchcal.emulation.fit.trainer import TrainerOptions, checked_trainer
+from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice, build_gp
 from torchcal.emulation.gp.predictor import Predictor
 
 MOST_RUNS = 2000
@@ -23,42 +26,49 @@ MOST_COMPONENTS = 128
 
 
 def train_emulator(
-    study: Study, config: Mapping[str, Any], *, seed: int = 0, device: str = "auto"
+    study: Study,
+    config: Mapping[str, Any],
+    *,
+    kernel: KernelChoice = None,
+    features: FeaturesChoice = None,
+    trainer: TrainerOptions | None = None,
+    seed: int | None = 0,
+    device: str = "auto",
 ) -> Emulator:
-    """Fit the emulator that `settings`, a preset of `configs/model/`, describes."""
+    """Fit the emulator that `config`, a preset, describes. The rest is as in `torchcal.train`."""
     model, where = ModelConfig.check(config, "model."), resolve_device(device)
+    seed, trainer = checked_seed(seed), checked_trainer(trainer)
     study = prepare(study, config)
     _check_size(study, model)
     reduction = reduce_study(study, model)
     inputs = [study.inputs(level) for level in study.levels]
 
     # An exact copy of a run says nothing new, but would pass for proof that there is no noise.
-    kept = [_distinct(x, scores) for x, scores in zip(inputs, reduction.scores, strict=True)]
-    raw = np.concatenate([x[rows] for x, rows in zip(inputs, kept, strict=True)])
-    scores = [matrix[rows] for matrix, rows in zip(reduction.scores, kept, strict=True)]
+    kept = [_distinct(x, matrix) for x, matrix in zip(inputs, reduction.scores, strict=True)]
+    settings = np.concatenate([x[rows] for x, rows in zip(inputs, kept, strict=True)])
+    coefficients = [matrix[rows] for matrix, rows in zip(reduction.scores, kept, strict=True)]
     level = np.repeat(np.arange(len(kept)), [len(rows) for rows in kept])
-    design = Design(
-        *(torch.tensor(x, device=where) for x in (study.space.to_unit(raw), raw, level))
-    )
 
     # In a joint basis all levels share one scale; projected onto a fine basis they do not.
-    pools = [np.concatenate(scores)] * len(scores) if model.basis == "joint" else scores
-    shifts = [pool.mean(axis=0) for pool in pools]
-    scales = [
-        pool.std(axis=0, ddof=1).clip(1e-9 * np.sqrt(reduction.basis.variances)) for pool in pools
-    ]
-    standard = [(s - shift) / scale for s, shift, scale in zip(scores, shifts, scales, strict=True)]
-    targets = torch.tensor(np.concatenate(standard).T.copy(), device=where)
+    pools = [np.concatenate(coefficients)] * len(kept) if model.basis == "joint" else coefficients
+    shifts = np.array([pool.mean(axis=0) for pool in pools])
+    scales = np.array([pool.std(axis=0, ddof=1) for pool in pools])
+    scales = scales.clip(1e-9 * np.sqrt(reduction.basis.variances))
+    targets = ((np.concatenate(coefficients) - shifts[level]) / scales[level]).T.copy()
 
-    # Likelihoods are those of the scores before they were scaled. The best sum picks the kernel.
-    stretch = sum(len(s) * np.log(scale) for s, scale in zip(scores, scales, strict=True))
-    likelihoods: dict[str, np.ndarray] = {}
-    for kernel in get_args(KernelName) if model.kernel == "auto" else [model.kernel]:
-        gp = _unfitted(model.model_copy(update={"kernel": kernel}), study, design, scales)
-        fit_hyperparameters(gp, design, targets, seed)
-        fitted = Predictor(gp, design, targets)
-        likelihoods[kernel] = fitted.log_likelihood().cpu().numpy() - stretch
-        if kernel == max(likelihoods, key=lambda name: likelihoods[name].sum()):
+    # Likelihoods are those of the coefficients before scaling. The best sum picks the kernel.
+    names = get_args(KernelName) if model.kernel == "auto" else [model.kernel]
+    stretch, likelihoods = np.log(scales[level]).sum(axis=0), {}
+    for name in names if kernel is None else names[:1]:
+        with isolated(seed, where):
+            chosen = model.model_copy(update={"kernel": name})
+            gp = build_gp(chosen, study.space, (settings, level, targets), kernel, features)
+            if gp.fixed_trend:  # the nugget is in the coefficients' units, unless it swamps them
+                gp.likelihood.log_noise.data -= 2 * torch.tensor(np.log(scales).T).clamp_min(0)
+            fit_hyperparameters(gp.to(where), seed, trainer)
+            fitted = Predictor(gp.eval())
+        likelihoods[gp.kernel_name] = fitted.log_likelihood().cpu().numpy() - stretch
+        if gp.kernel_name == max(likelihoods, key=lambda each: likelihoods[each].sum()):
             predictor = fitted
     return Emulator(
         space=study.space,
@@ -77,21 +87,8 @@ def train_emulator(
     )
 
 
-def _unfitted(
-    model: ModelConfig, study: Study, design: Design, scales: list[np.ndarray]
-) -> MultiFidelityGP:
-    space, levels = study.space, len(study.levels)
-    gp = MultiFidelityGP(model, len(space), levels, len(scales[0]), space.shares)
-    fine = design.unit[design.rows(levels - 1)]
-    gp.input_map.centre.copy_(fine.mean(dim=0))
-    gp.input_map.spread.copy_(fine.std(dim=0).clamp_min(0.01))
-    if gp.fixed_trend:  # its nugget is in the scores' own units, unless it would then swamp them
-        gp.log_noise.data -= 2 * torch.tensor(np.log(scales).T).clamp_min(0)
-    return gp.to(design.unit.device)
-
-
-def _distinct(settings: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    rounded = np.round(scores / max(abs(scores).max(), 1e-300), 10)
+def _distinct(settings: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    rounded = np.round(coefficients / max(abs(coefficients).max(), 1e-300), 10)
     return np.sort(np.unique(np.hstack([settings, rounded]), axis=0, return_index=True)[1])
 
 

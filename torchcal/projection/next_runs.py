@@ -9,8 +9,8 @@ import torch
 
 from torchcal.calibration.posterior import Posterior
 from torchcal.core.errors import InputError
-from torchcal.emulation.emulator import Emulator, to_unit
-from torchcal.emulation.gp.exact import Design, factorise
+from torchcal.emulation.emulator import Emulator
+from torchcal.emulation.gp.marginal import factorise
 from torchcal.formats.study.designs import read_design
 from torchcal.formats.study.schema import read_study_file
 from torchcal.formats.text import FilePath
@@ -88,19 +88,18 @@ def _covariance(
     emulator: Emulator, places: np.ndarray, pending: Sequence[np.ndarray]
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The GP's covariance among the places at every level, and the noise that a run there has."""
-    gp, runs = emulator.predictor.gp, emulator.predictor.design
+    gp, kernel = emulator.predictor.gp, emulator.predictor.gp.covar_module.forward
 
-    def design(parts: Sequence[np.ndarray]) -> Design:
-        raw = runs.raw.new_tensor(np.concatenate(parts))
-        level = runs.level.new_tensor(np.repeat(range(len(parts)), [len(each) for each in parts]))
-        return Design(to_unit(emulator.space, raw), raw, level)
+    def inputs(parts: Sequence[np.ndarray]) -> torch.Tensor:
+        rows = [gp.inputs(gp.settings.new_tensor(part), level) for level, part in enumerate(parts)]
+        return torch.cat(rows)
 
-    done = [runs.raw[runs.rows(level)].cpu().numpy() for level in range(gp.levels)]
-    known = gp.inputs(design([np.vstack(pair) for pair in zip(done, pending, strict=True)]))
-    new = gp.inputs(design([places] * gp.levels))
-    factor, _ = factorise(gp.kernel.covariance(known, known), gp.noise(known))
-    explained = torch.linalg.solve_triangular(factor, gp.kernel.covariance(known, new), upper=False)
-    return gp.kernel.covariance(new, new) - explained.mT @ explained, gp.noise(new)
+    done = [gp.settings[gp.rows(level)].cpu().numpy() for level in range(gp.levels)]
+    known = inputs([np.vstack(pair) for pair in zip(done, pending, strict=True)])
+    new = inputs([places] * gp.levels)
+    factor, _ = factorise(kernel(known, known), gp.noise(known))
+    explained = torch.linalg.solve_triangular(factor, kernel(known, new), upper=False)
+    return kernel(new, new) - explained.mT @ explained, gp.noise(new)
 
 
 def extend_study(
@@ -115,10 +114,10 @@ def extend_study(
         raise InputError(
             f"{file.path} does not say what a run costs. Add 'cost' to every level, in any unit."
         )
-    runs, pending = emulator.predictor.design, []
+    gp, pending = emulator.predictor.gp, []
     for index, level in enumerate(levels):
         listed = read_design(file, level).settings
-        trained = runs.raw[runs.rows(index)].cpu().numpy()
+        trained = gp.settings[gp.rows(index)].cpu().numpy()
         seen = np.isclose(listed[:, None], trained, rtol=1e-9, atol=0).all(axis=2).any(axis=1)
         pending.append(listed[~seen])
     costs = [level.cost or 1.0 for level in levels]

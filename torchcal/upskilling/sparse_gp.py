@@ -1,7 +1,7 @@
-"""Sparse variational Gaussian processes (Titsias 2009) from coarse inputs to fine scores.
+"""Sparse variational Gaussian processes (Titsias 2009) from coarse inputs to fine coefficients.
 
 A batch holds `gps` processes, each with its own kernel and inducing points, and each predicting
-`outputs` scores that differ only in scale. The best variational distribution and the best scales
+`outputs` coefficients that differ only in scale. The best variational distribution and scales
 have closed forms, so only the kernel, the noise and the inducing points are searched.
 """
 
@@ -10,12 +10,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.emulation.fit.module import minimise
+from torchcal.core.isolation import isolated
+from torchcal.emulation.fit.module import GPFit
+from torchcal.emulation.fit.trainer import TrainerOptions
+from torchcal.emulation.gp.matern import FusedMatern
+from torchcal.emulation.gp.noise import ridged_factor
 
 JITTER = 1e-8
 _MOST_FITTED = 4096  # snapshots in the search for the kernel; all of them condition the result
@@ -34,39 +37,18 @@ def covariance(values: Values, first: Tensor, second: Tensor, *, diag: bool = Fa
     `values` are logarithms `(gps,)`. With a `trend` the kernel is Matern 3/2 plus a linear one,
     which carries on beyond the training events. Without, it is exponential.
     """
-    batch = first.shape[:1]
-    kernel = gpytorch.kernels.MaternKernel(1.5 if "trend" in values else 0.5, batch_shape=batch)
-    logs = {"raw_lengthscale": values["lengthscale"]}
-    kernel.register_constraint("raw_lengthscale", _exponential())
-    if "trend" in values:
-        linear = gpytorch.kernels.LinearKernel(
-            batch_shape=batch, variance_constraint=_exponential()
-        )
-        kernel += linear
-        logs = {"kernels.0.raw_lengthscale": values["lengthscale"]}
-        logs["kernels.1.raw_variance"] = values["trend"]
-    with gpytorch.settings.lazily_evaluate_kernels(False):
-        shaped = {name: value[:, None, None] for name, value in logs.items()}
-        result = torch.func.functional_call(
-            kernel.to(first), shaped, (first, second), {"diag": diag}
-        )
-        return result.to_dense()
-
-
-def _exponential() -> gpytorch.constraints.Interval:
-    return gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
+    scale = (-values["lengthscale"][:, None, None]).exp()
+    kernel = FusedMatern("matern32" if "trend" in values else "matern12")
+    local = kernel.forward(first * scale, second * scale, diag=diag)
+    if "trend" not in values:
+        return local
+    sloped = first * values["trend"][:, None, None].exp()
+    return local + ((sloped * second).sum(dim=-1) if diag else sloped @ second.mT)
 
 
 def noise_of(values: Values) -> Tensor:
     """The noise variance `(gps,)`, as a share of the signal's."""
     return values["noise"].exp() + _LEAST_NOISE
-
-
-def _root(matrix: Tensor, ridge: float) -> Tensor:
-    """The Cholesky factor of `matrix + ridge I`; NaN where there is none."""
-    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    root, failed = torch.linalg.cholesky_ex(matrix + ridge * eye)
-    return root + torch.where(failed > 0, torch.nan, 0.0)[:, None, None]
 
 
 def _solve(root: Tensor, right: Tensor) -> Tensor:
@@ -75,7 +57,7 @@ def _solve(root: Tensor, right: Tensor) -> Tensor:
 
 def _inducing_root(values: Values) -> Tensor:
     points = values["inducing"]
-    return _root(covariance(values, points, points), JITTER)
+    return ridged_factor(covariance(values, points, points), JITTER)
 
 
 def _features(values: Values, root: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +75,7 @@ def bound(values: Values, inputs: Tensor, outputs: Tensor) -> Tensor:
     """
     rows, noise = len(inputs), noise_of(values)[:, None]
     features, left = _features(values, _inducing_root(values), inputs)
-    root = _root(features @ features.mT / noise[..., None], 1.0)
+    root = ridged_factor(features @ features.mT / noise[..., None], 1.0)
     explained = _solve(root, features @ outputs).square().sum(dim=1) / noise
     scale = ((outputs.square().sum(dim=1) - explained) / noise / rows).clamp_min(1e-300)
     log_root = root.diagonal(dim1=1, dim2=2).log().sum(dim=1, keepdim=True)
@@ -122,7 +104,7 @@ class SparseGP:
             features, _ = _features(values, root, inputs[rows])
             gram += features @ features.mT / noise
             pull += features @ outputs[:, rows] / noise
-        precision_root = _root(gram, 1.0)
+        precision_root = ridged_factor(gram, 1.0)
         weights = torch.cholesky_solve(pull, precision_root)
         squares = outputs.square().sum(dim=1) / noise[:, 0] - (pull * weights).sum(dim=1)
         return cls(dict(values), root, precision_root, weights, squares.clamp_min(0) / len(inputs))
@@ -158,9 +140,10 @@ def _rows_at_once(root: Tensor) -> int:
     return max(_BATCH_VALUES // (root.shape[0] * root.shape[1]), 64)
 
 
+@torch.inference_mode(False)
 def fit_sparse_gp(
     inputs: np.ndarray,
-    scores: np.ndarray,
+    coefficients: np.ndarray,
     folds: np.ndarray,
     *,
     shared: bool,
@@ -168,14 +151,15 @@ def fit_sparse_gp(
     steps: int,
     seed: int,
     device: torch.device,
+    trainer: TrainerOptions | None = None,
 ) -> tuple[SparseGP, np.ndarray, np.ndarray]:
-    """Fit `scores (rows, components)` to `inputs (rows, inputs)` whose variances sum to one.
+    """Fit `coefficients (rows, components)` to `inputs (rows, inputs)` of total variance one.
 
     `shared` gives all components one kernel and leaves the inducing points at training inputs.
     Otherwise each has an exponential kernel of its own, and moves its inducing points.
     Also returns each row's mean and variance as predicted without the rows of its fold.
     """
-    x, y = (torch.as_tensor(each, dtype=torch.float64, device=device) for each in (inputs, scores))
+    x, y = (torch.as_tensor(each, device=device).double() for each in (inputs, coefficients))
     y = y[None] if shared else y.T[..., None]
     points = x[spread_out(inputs, inducing)].expand(len(y), -1, -1)
     medians = {name: value for name, value in _MEDIANS.items() if shared or name != "trend"}
@@ -189,16 +173,15 @@ def fit_sparse_gp(
         strays = sum((free[name] - math.log(value)) ** 2 for name, value in medians.items())
         return strays / (2 * _PRIOR_SD**2) - (importance[gps] * bounds).sum(dim=1)
 
-    found, _ = minimise(
-        loss,
-        start if shared else start | {"inducing": points},
-        steps=steps,
-        tolerance=0.1,
-        chunk=max(_BATCH_VALUES // (len(rows) * points.shape[1]), 1),
-        description="Fitting the Gaussian processes",
-    )
-    values = {"inducing": points.contiguous()} | found
-    mean, variance = np.empty_like(scores), np.empty_like(scores)
+    free = start if shared else start | {"inducing": points.clone()}
+    chunk = max(_BATCH_VALUES // (len(rows) * points.shape[1]), 1)
+    gp = torch.nn.ParameterDict(free.items())
+    with isolated(seed, device):
+        GPFit(gp, loss, len(y), stage="sparse GP", tolerance=0.1, chunk=chunk).minimise(
+            steps, trainer
+        )
+    values = {"inducing": points.contiguous()} | {name: value.data for name, value in gp.items()}
+    mean, variance = np.empty_like(coefficients), np.empty_like(coefficients)
     for fold in np.unique(folds):
         out = folds == fold
         kept = torch.as_tensor(~out, device=device)

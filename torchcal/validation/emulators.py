@@ -16,7 +16,7 @@ from torchcal.core import progress, scores
 from torchcal.core.study import Study
 from torchcal.core.supports import TimeAxis
 from torchcal.emulation.distance import prepare
-from torchcal.emulation.emulator import Emulator, to_unit
+from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
 from torchcal.validation.recovery import Recovery, as_observed, recover
 from torchcal.validation.splits import Plan, held_out, without
@@ -123,12 +123,12 @@ def coarse_verdict(both: np.ndarray, alone: np.ndarray) -> str:
 
 
 def validate_emulator(
-    study: Study, config: Mapping[str, Any], plan: Plan, *, seed: int = 0, device: str = "auto"
+    study: Study, config: Mapping[str, Any], plan: Plan, *, seed: int = 0, **options: Any
 ) -> Validation:
-    """Refit everything, basis and input map included, for each fold."""
+    """Refit everything, basis included, for each fold. `options` go to `train_emulator`."""
     study = prepare(study, config)
     folds = held_out(study, plan, seed)
-    whole = train_emulator(study, config, seed=seed, device=device)
+    whole = train_emulator(study, config, seed=seed, **options)
     study = study.with_levels([level.cached() for level in study.levels])
     inputs, held = study.inputs(study.fine), np.concatenate(folds)
     truths = set(np.random.default_rng(seed).permutation(held)[: plan.truths].tolist())
@@ -137,14 +137,12 @@ def validate_emulator(
     with progress.task("Cross-validating", len(folds)) as advance:
         for rows in folds:
             rest = without(study, rows, keep_twins=plan.keep_twins)
-            emulator = train_emulator(rest, config, seed=seed, device=device)
+            emulator = train_emulator(rest, config, seed=seed, **options)
             runs = study.fine.take(rows).matrix()
             coupled.add(emulator, rows, inputs[rows], runs)
             standardised.append(standardised_errors(emulator, inputs[rows], runs))
             if len(study.levels) > 1:
-                alone = train_emulator(
-                    rest.with_levels([rest.fine]), config, seed=seed, device=device
-                )
+                alone = train_emulator(rest.with_levels([rest.fine]), config, seed=seed, **options)
                 single.add(alone, rows, inputs[rows], runs)
             for row, run in zip(rows, runs, strict=True):
                 if row in truths:
@@ -215,7 +213,7 @@ def standardised_errors(emulator: Emulator, settings: np.ndarray, runs: np.ndarr
     latent = np.log(runs) if emulator.output.transform == "log" else runs
     predicted = emulator.coefficient_mean(tensor).cpu().numpy()
     errors = (emulator.basis.project(latent[:, emulator.varying]) - predicted) / emulator.scale
-    covariances = emulator.predictor.covariance(to_unit(emulator.space, tensor), tensor)
+    covariances = emulator.predictor.covariance(tensor)
     tables = []
     for component, covariance in enumerate(
         emulator.optimism * covariances[:_LEADING].cpu().numpy()

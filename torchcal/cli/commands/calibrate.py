@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchcal import api
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.formats.outputs import is_glob
@@ -21,9 +21,8 @@ def run(config: dict[str, Any], out: Destination) -> None:
         file = item.get("file") if isinstance(item, Mapping) else item
         if isinstance(file, str) and not (Path(file).exists() or is_glob(file) or is_number(file)):
             raise InputError(f"The observation {file} does not exist. Check the path.")
-    present(
-        api.calibrate(**{key: value for key, value in config.items() if key != "out"}), out.staging
-    )
+    keys = {key: config[key] for key in config.keys() - {"emulator", "kernel", "features", "out"}}
+    present(api.calibrate(objects.emulator(config), **keys), out.staging)
 
 
 def present(posterior: "Posterior", folder: Path, truth: Mapping[str, float] | None = None) -> None:

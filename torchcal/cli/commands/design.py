@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchcal.cli import objects
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError, choices
 from torchcal.formats.tables.sheets import write_table
@@ -32,10 +33,9 @@ def _suggest(config: dict[str, Any]) -> pd.DataFrame:
             "extend=."
         )
     from torchcal.calibration.posterior import Posterior
-    from torchcal.emulation.emulator import Emulator
     from torchcal.projection.next_runs import extend_study
 
-    emulator = Emulator.load(config["emulator"], device=config["device"])
+    emulator = objects.emulator(config)
     posterior = Posterior.load(config["posterior"])
     return extend_study(
         config["study"], emulator, posterior, config["suggest"], seed=config["seed"]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import warn
 from torchcal.formats.description import Description, describe, space_facts
@@ -17,7 +17,7 @@ def run(config: dict[str, Any], out: Destination | None) -> None:
     if path.name == "posterior.nc" or (path / "posterior.nc").is_file():
         description = _posterior(folder)
     elif (folder / saved.MANIFEST).is_file():
-        description = _model(folder)
+        description = _model(folder, objects.parts(config))
     else:
         variable = config["variable"]
         description = describe(config["file"], None if variable is None else str(variable))
@@ -28,10 +28,10 @@ def run(config: dict[str, Any], out: Destination | None) -> None:
         _preview(description, path.name, out.staging / "preview.png")
 
 
-def _model(folder: Path) -> Description:
+def _model(folder: Path, parts: dict[str, Any]) -> Description:
     from torchcal.api import load
 
-    model = load(folder, device="cpu")
+    model = load(folder, **parts, device="cpu")
     facts = [("kind", f"saved model ({saved.saved_kind(folder)})")]
     facts += [("summary", line) for line in model.describe().splitlines()]
     return Description(facts + (space_facts(model.space) if hasattr(model, "space") else []))

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.core.progress import task
@@ -24,9 +24,7 @@ def run(config: dict[str, Any], out: Destination) -> None:
     if table.empty:
         raise InputError(f"{source} has no rows. Add a row of settings for each prediction.")
 
-    from torchcal.emulation.emulator import Emulator
-
-    emulator = Emulator.load(config["emulator"], device=config["device"])
+    emulator = objects.emulator(config)
     settings = emulator.space.matrix(table, source)
     labels = emulator.space.table(table, source).drop(columns=emulator.space.names)
     labels = labels.rename(columns=lambda name: "run" if name.casefold() == "run" else name)

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.formats.observations.keys import ObservationKeys
@@ -71,7 +71,5 @@ def _projection(config: dict[str, Any], out: Destination) -> Projection:
             config["study"], posterior, out.final / "runs", **event, **settings
         )
 
-    from torchcal.emulation.emulator import Emulator
-
-    emulator = Emulator.load(config["emulator"], device=config["device"])
+    emulator = objects.emulator(config)
     return project(emulator, posterior, seed=config["seed"], **settings)

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
-from torchcal.emulation.emulator import Emulator
 from torchcal.formats.rasters.netcdf import write_netcdf
 from torchcal.formats.tables.sheets import write_table
 from torchcal.reporting import sensitivity as report
@@ -13,7 +12,7 @@ from torchcal.validation.sensitivity import sensitivity
 
 def run(config: dict[str, Any], out: Destination) -> None:
     """Write the indices cell by cell, the overall ones as a table, and a report."""
-    emulator = Emulator.load(config["emulator"], device=config["device"])
+    emulator = objects.emulator(config)
     indices = sensitivity(emulator, samples=config["samples"], seed=config["seed"])
     write_netcdf(out.staging / "sensitivity.nc", indices, emulator.support)
     overall = indices[[name for name in indices if str(name).startswith("overall_")]].to_pandas()

@@ -4,12 +4,12 @@ import json
 from typing import Any
 
 from torchcal import api
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
-    result = api.validate(**{key: value for key, value in config.items() if key != "out"})
+    result = api.validate(**objects.for_training(config, out.staging))
     text = json.dumps(result.metrics, indent=2, allow_nan=False)
     (out.staging / "metrics.json").write_text(text, encoding="utf-8")
     api.report(result, out.staging / "report.html")

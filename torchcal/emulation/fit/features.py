@@ -5,101 +5,83 @@ import math
 import torch
 from torch import Tensor
 
-from torchcal.emulation.fit.module import minimise
-from torchcal.emulation.fit.starts import (
-    ENTRIES,
-    TOLERANCE,
-    Objective,
-    Values,
-    fit_components,
-    scatter,
-    spread,
-)
-from torchcal.emulation.gp.exact import Design, MultiFidelityGP
+from torchcal.emulation.fit.starts import Search, spread
+from torchcal.emulation.gp.exact import MultiFidelityGP, Values
 from torchcal.emulation.gp.features import COMPONENTS
+from torchcal.emulation.gp.marginal import LogPosterior
 
 # With fewer fine runs per parameter than this, the coarse runs help to learn the map.
 _ENOUGH_RUNS = 8
 # Each rung of the ladder frees more weights, and is kept if it gains more than BIC asks.
-# It is not tried with fewer scores per weight than this.
-_SCORES_PER_WEIGHT = 4
+# It is not tried with fewer targets per weight than this.
+_TARGETS_PER_WEIGHT = 4
 _LADDER = (("warp",), ("warp", "mix", "bend"), ("warp", "mix", "bend", "hidden", "output"))
+_MIX, _HIDDEN, _STAGE = "input_map.mix", "input_map.hidden", "input map"
 
 
-def fit_map(
-    gp: MultiFidelityGP, design: Design, scores: Tensor, generator: torch.Generator
-) -> None:
-    """Set the map's weights from `scores (components, runs)`."""
-    fit, parameters = gp.config.fit, design.unit.shape[1]
-    rows = spread(design, gp.levels - 1, fit.runs)
-    if len(rows) >= _ENOUGH_RUNS * parameters:
-        part, design = gp.part(slice(-1, None), slice(COMPONENTS)), design.alone(rows)
-    else:
+def fit_map(gp: MultiFidelityGP, search: Search) -> None:
+    """Set the map's weights, if it has any, from the leading components."""
+    named = gp.input_map.named_parameters(prefix="input_map")
+    weights = {name: value.data for name, value in named if value.requires_grad}
+    if not weights:
+        return
+    fit, parameters = gp.config.fit, gp.settings.shape[1]
+    rows = spread(gp, gp.levels - 1, fit.runs)
+    if len(rows) < _ENOUGH_RUNS * parameters:
         most = fit.runs and max(fit.runs // gp.levels, 2 * _ENOUGH_RUNS * parameters)
-        rows = torch.cat([spread(design, level, most) for level in range(gp.levels)])
-        part, design = gp.part(slice(None), slice(COMPONENTS)), design.take(rows)
-    scores = scores[:COMPONENTS, rows]
-    objective = Objective(part, design)
-    weights = {name: value.data for name, value in gp.input_map.named_parameters()}
-    best = float(fit_components(part, design, scores, 1, generator).sum())
-    current = weights | part.own()
+        rows = torch.cat([spread(gp, level, most) for level in range(gp.levels)])
+    part = gp.subset(rows, slice(COMPONENTS))
+    own, losses = search.fit_components(part, 1, "leading components")
+    if gp.input_map.network is None:
+        best = _climb(part, weights | own, float(losses.sum()), search)
+    else:  # a user's network has no batch axis and is kept whatever it gains
+        found, _ = search.minimise(part, _loss, weights | search.scatter(own, 1, 0.0), _STAGE)
+        best = found | {key: found[key][0] for key in own}
+    for key, value in weights.items():
+        value.copy_(best.pop(key))
+    gp.assign(best, gp.levels - part.levels)
+
+
+def _loss(posterior: LogPosterior, values: Values, _: Tensor) -> Tensor:
+    return posterior.loss(values, posterior.model.train_targets)
+
+
+def _climb(gp: MultiFidelityGP, current: Values, lowest: float, search: Search) -> Values:
+    """The values on the ladder's best rung, from those without a map, whose loss is `lowest`."""
+    best, count = current, gp.train_targets.numel()
     freed: list[str] = []
     for rung in _LADDER:
-        names = [name for name in rung if name in weights]
-        free = sum(weights[name].numel() for name in names) - parameters * ("mix" in names)
-        if names == freed or free * _SCORES_PER_WEIGHT > scores.numel():
+        names = [f"input_map.{name}" for name in rung if f"input_map.{name}" in current]
+        free = sum(current[name].numel() for name in names) - gp.settings.shape[1] * (_MIX in names)
+        if names == freed or free * _TARGETS_PER_WEIGHT > count:
             continue
         freed = names
-        starts = _starts(current, names, design, scores, fit.restarts, generator)
-        found, losses = minimise(
-            lambda values, _: objective.at(_named(values, weights), scores),
-            starts,
-            steps=fit.steps,
-            tolerance=TOLERANCE,
-            chunk=max(ENTRIES // (scores.numel() * len(rows)), 1),
-            description="Learning the input map",
-        )
+        found, losses = search.minimise(gp, _loss, _starts(gp, current, names, search), _STAGE)
         winner = int(losses.argmin())
-        current = current | {key: value[winner].clone() for key, value in found.items()}
-        priced = float(losses[winner]) + 0.5 * free * math.log(scores.numel())
-        if priced < best:
-            best = priced
-            for key, value in (weights | part.own()).items():
-                value.copy_(current[key])
+        current = current | {key: found[key][winner].view_as(current[key]) for key in found}
+        priced = float(losses[winner]) + 0.5 * free * math.log(count)
+        if priced < lowest:
+            best, lowest = current, priced
+    return best
 
 
-def _named(values: Values, weights: Values) -> Values:
-    """The GP's names for the values; the map's weights get an axis for the components."""
-    return {
-        f"input_map.{key}" if key in weights else key: value[:, None] if key in weights else value
-        for key, value in values.items()
-    }
-
-
-def _starts(
-    current: Values,
-    names: list[str],
-    design: Design,
-    scores: Tensor,
-    restarts: int,
-    generator: torch.Generator,
-) -> Values:
-    """The rung below, then that with the newly freed weights moved."""
-    count = restarts if "mix" in names and "hidden" not in names else 1
-    own = {key: value for key, value in current.items() if "." in key or key.startswith("log")}
-    starts = scatter(own, count, 0.0, generator)
-    starts |= scatter({name: current[name] for name in names}, count, 0.3, generator)
-    if "hidden" in names:  # a network of zeros has no gradient
-        starts["hidden"] = scatter({"hidden": current["hidden"]}, 2, 0.5, generator)["hidden"][1:]
+def _starts(gp: MultiFidelityGP, current: Values, names: list[str], search: Search) -> Values:
+    """The rung below, then that with the freed weights moved, which get an axis for components."""
+    count = gp.config.fit.restarts if _MIX in names and _HIDDEN not in names else 1
+    starts = search.scatter({key: current[key] for key in gp.own()}, count, 0.0)
+    starts |= search.scatter({name: current[name][None] for name in names}, count, 0.3)
+    if _HIDDEN in names:  # a layer of zeros has no gradient
+        starts[_HIDDEN] = search.scatter({_HIDDEN: current[_HIDDEN][None]}, 2, 0.5)[_HIDDEN][1:]
     elif count > 1:
-        starts["mix"][-1] = _aligned_mix(design, scores[0])
+        starts[_MIX][-1] = _aligned_mix(gp)
     return starts
 
 
-def _aligned_mix(design: Design, scores: Tensor) -> Tensor:
-    """The mix whose one changed feature follows the steepest direction of `scores (runs,)`."""
-    fine = design.level == design.level[-1]
-    slopes = torch.linalg.pinv(design.unit[fine] - design.unit[fine].mean(dim=0)) @ scores[fine]
+def _aligned_mix(gp: MultiFidelityGP) -> Tensor:
+    """The mix whose one changed feature follows the first component's steepest direction."""
+    fine = gp.rows(gp.levels - 1)
+    unit = gp.unit[fine]
+    slopes = torch.linalg.pinv(unit - unit.mean(dim=0)) @ gp.train_targets[0, fine]
     main = int(slopes.abs().argmax())
     mix = slopes.new_zeros(len(slopes), len(slopes))
     mix[:, main] = (slopes / slopes[main]).nan_to_num()

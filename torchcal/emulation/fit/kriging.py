@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcal.emulation.fit.starts import Objective, Values, best_of, scatter
-from torchcal.emulation.gp.exact import Design, MultiFidelityGP
+from torchcal.emulation.fit.starts import Search
+from torchcal.emulation.gp.exact import MultiFidelityGP, Values
 
 _TOLERANCE = 1e-5
 # The upper bounds: lengthscales in ranges of the design, and variances in sills of the residuals.
@@ -12,42 +12,36 @@ _RANGES = 2.0
 _SILLS = 10.0
 
 
-def fit_kriging(
-    gp: MultiFidelityGP, design: Design, scores: Tensor, generator: torch.Generator
-) -> Tensor:
-    """Fit each component of `scores (components, runs)`, and return their losses.
+def fit_kriging(gp: MultiFidelityGP, search: Search) -> tuple[Values, Tensor]:
+    """Each component's best values and loss.
 
-    Each logarithm is its bound minus a square, so a search reaches a bound as it does any other
-    minimum. The noise stays as it is.
+    During the search, a bounded logarithm's parameter is the root of its distance below the
+    bound, so a bound is reached as any other minimum is. The noise stays as it is.
     """
-    terms = gp.fixed_terms(design)
-    residuals = scores - scores @ torch.linalg.pinv(terms).T @ terms.T
-    features, levels = gp.inputs(design).features, [design.rows(each) for each in range(gp.levels)]
+    residuals, own = gp.train_targets - gp.mean(*gp.train_inputs), gp.own()
+    features, levels = gp.input_map(gp.settings)[0], [gp.rows(each) for each in range(gp.levels)]
     ranges = torch.stack([features[rows].amax(0) - features[rows].amin(0) for rows in levels])
-    sills = torch.stack([_sill(design.unit[rows], residuals[:, rows]) for rows in levels], dim=1)
-    own, objective = gp.own(), Objective(gp, design)
+    sills = torch.stack([_sill(gp.unit[rows], residuals[:, rows]) for rows in levels], dim=1)
+    longest = (_RANGES * ranges.clamp_min(1e-6)).expand(len(residuals), -1, -1)
     bounds = {
-        "kernel.log_lengthscale": (_RANGES * ranges.clamp_min(1e-6))
-        .log()
-        .expand(len(scores), -1, -1),
-        "kernel.log_sd": 0.5 * (_SILLS * sills.clamp_min(1e-12)).log(),
+        "covar_module.log_lengthscale": longest.log(),
+        "covar_module.log_sd": 0.5 * (_SILLS * sills.clamp_min(1e-12)).log(),
     }
+    noise = own.pop("likelihood.log_noise")
 
-    def bounded(values: Values, which: Tensor) -> Values:
+    def bounded(values: Values, which: Tensor | slice) -> Values:
         below = {key: bound[which] - values[key].square() for key, bound in bounds.items()}
-        return values | below | {"log_noise": own["log_noise"][which]}
+        return values | below | {"likelihood.log_noise": noise[which]}
 
-    start = {key: torch.full_like(own[key], 0.9) for key in (*bounds, "kernel.rho")}
-    found, loss = best_of(
-        lambda values, which: objective.at(bounded(values, which), residuals[which]),
-        scatter(start, gp.config.fit.restarts, 0.4, generator),
-        runs=scores.shape[1],
-        steps=gp.config.fit.steps,
-        tolerance=_TOLERANCE,
+    start = own | {key: torch.full_like(own[key], 0.9) for key in (*bounds, "covar_module.rho")}
+    found, loss = search.best_of(
+        gp,
+        lambda posterior, values, which: posterior.loss(bounded(values, which), residuals[which]),
+        search.scatter(start, gp.config.fit.restarts, 0.4),
+        "components",
+        _TOLERANCE,
     )
-    for key, value in bounded(found, torch.arange(len(scores), device=scores.device)).items():
-        own[key].copy_(value)
-    return loss
+    return bounded(found, slice(None)), loss
 
 
 def _sill(unit: Tensor, residuals: Tensor) -> Tensor:

@@ -20,22 +20,25 @@ _PATIENCE = 3
 
 
 class BatchLBFGS(torch.optim.Optimizer):
-    """Minimises each row of `position (problems, size)` on its own.
+    """Minimises each of `problems` on its own; flattened, `parameters` hold a row for each.
 
     `objective(rows, problems)` returns the losses and gradients of those problems at `rows`. Each
     `step` evaluates every unfinished problem once, and either accepts the point or backtracks. A
     problem finishes after a few steps that each gain less than `tolerance`.
     """
 
-    def __init__(self, position: Tensor, objective: Objective, tolerance: float) -> None:
-        super().__init__([position], {})
-        self._position, self._objective, self._tolerance = position.data, objective, tolerance
-        problems, size = position.shape
+    def __init__(
+        self, parameters: list[Tensor], problems: int, objective: Objective, tolerance: float
+    ) -> None:
+        super().__init__(parameters, {})
+        self._sizes = [each.numel() // problems for each in parameters]
+        position = torch.cat([each.data.reshape(problems, -1) for each in parameters], dim=1)
+        self._position, self._objective, self._tolerance = position, objective, tolerance
         self.loss, self._gradient = self._evaluate(
             self._position, torch.arange(problems, device=position.device)
         )
         self.active = torch.isfinite(self.loss)
-        self._moves = position.new_zeros(_MEMORY, problems, size)
+        self._moves = position.new_zeros(_MEMORY, *position.shape)
         self._changes = torch.zeros_like(self._moves)
         self._scale = 1 / self._gradient.norm(dim=-1).clamp_min(1.0)
         self._step = -self._gradient * self._scale[:, None]
@@ -71,6 +74,9 @@ class BatchLBFGS(torch.optim.Optimizer):
         self._stalls[moved] = (self._stalls[moved] + 1) * (gain[good] < self._tolerance)
         self._step[moved] = self._direction(moved)
         self.active &= (self._stalls < _PATIENCE) & (self._step.abs().amax(-1) > _SHORTEST_STEP)
+        parts = self._position.split(self._sizes, dim=1)
+        for parameter, part in zip(self.param_groups[0]["params"], parts, strict=True):
+            parameter.copy_(part.reshape(parameter.shape))
 
     def _remember(self, problems: Tensor, move: Tensor, change: Tensor) -> None:
         curvature = (move * change).sum(dim=-1)

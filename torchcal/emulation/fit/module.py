@@ -1,79 +1,87 @@
 """Fitting with Lightning."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import lightning
 import torch
 from torch import Tensor
 
 from torchcal.core import progress
+from torchcal.core.errors import InputError
 from torchcal.emulation.fit.lbfgs import BatchLBFGS
-from torchcal.emulation.fit.trainer import trainer
+from torchcal.emulation.fit.trainer import TrainerOptions, trainer
 
 Loss = Callable[[dict[str, Tensor], Tensor], Tensor]
 
 
-def minimise(
-    loss: Loss,
-    start: Mapping[str, Tensor],
-    *,
-    steps: int,
-    tolerance: float = 1e-3,
-    chunk: int | None = None,
-    description: str = "Fitting",
-) -> tuple[dict[str, Tensor], Tensor]:
-    """Minimise independent problems by L-BFGS, and return their best values and losses.
+class GPFit(lightning.LightningModule):
+    """Minimises the losses of independent `problems` over the trainable parameters of `gp`.
 
-    Every tensor of `start` has the problems as its first axis. `loss(values, problems)` gets the
-    rows of at most `chunk` problems and their indices, and returns one loss each. A problem whose
-    loss is not finite at its start stays there, with an infinite loss.
+    Where there are several problems, they are the first axis of those parameters.
+    `loss(values, problems)` gets the parameters of at most `chunk` problems and their indices, and
+    returns one loss each. A step of L-BFGS logs their sum as `train_loss`, and under the `stage`.
     """
-    device = next(iter(start.values())).device
-    with progress.task(description, steps) as advance:
-        search = _Search(loss, start, tolerance, chunk, advance)
-        with trainer(device, max_epochs=1) as fit:
-            fit.fit(search, train_dataloaders=range(steps))
-    return search.unpack(search.position.detach().to(device)), search.optimiser.loss
 
-
-class _Search(lightning.LightningModule):
     optimiser: BatchLBFGS
 
     def __init__(
         self,
+        gp: torch.nn.Module,
         loss: Loss,
-        start: Mapping[str, Tensor],
+        problems: int,
+        *,
+        stage: str,
         tolerance: float,
-        chunk: int | None,
-        advance: progress.Advance,
+        chunk: int,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self._loss, self._tolerance, self._advance = loss, tolerance, advance
-        self._shapes = {name: value.shape[1:] for name, value in start.items()}
-        rows = [value.detach().reshape(len(value), value[0].numel()) for value in start.values()]
-        self.position = torch.nn.Parameter(torch.cat(rows, dim=1))
-        self._chunk = chunk or len(self.position)
-
-    def unpack(self, rows: Tensor) -> dict[str, Tensor]:
-        parts = rows.split([shape.numel() for shape in self._shapes.values()], dim=1)
-        named = zip(self._shapes.items(), parts, strict=True)
-        return {name: part.reshape(len(rows), *shape) for (name, shape), part in named}
+        self.gp, self.loss, self.problems, self.stage = gp, loss, problems, stage
+        self._tolerance, self._chunk = tolerance, chunk
+        self._free = {name: value for name, value in gp.named_parameters() if value.requires_grad}
 
     def _objective(self, rows: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
-        losses, gradients = [], []
+        losses, gradients, batched = [], [], self.problems > 1
         for some, which in zip(rows.split(self._chunk), problems.split(self._chunk), strict=True):
             leaf = some.detach().requires_grad_()
-            loss = self._loss(self.unpack(leaf), which)
+            parts = leaf.split([each.numel() // self.problems for each in self._free.values()], 1)
+            values = {
+                name: part.reshape((len(some), *each.shape[1:]) if batched else each.shape)
+                for (name, each), part in zip(self._free.items(), parts, strict=True)
+            }
+            loss = self.loss(values, which)
             gradients.append(torch.autograd.grad(loss.sum(), leaf)[0])
             losses.append(loss.detach())
         return torch.cat(losses), torch.cat(gradients)
 
     def configure_optimizers(self) -> BatchLBFGS:
-        self.optimiser = BatchLBFGS(self.position, self._objective, self._tolerance)
+        free = list(self._free.values())
+        self.optimiser = BatchLBFGS(free, self.problems, self._objective, self._tolerance)
         return self.optimiser
 
     def training_step(self, _: int) -> None:
-        self.optimiser.step()
+        self.optimizers().step()  # type: ignore[union-attr]
+        total = self.optimiser.loss.nan_to_num(posinf=0).sum()
+        self.log("train_loss", total, prog_bar=True)
+        if self.logger:
+            self.log(f"train_loss/{self.stage.replace(' ', '_')}", total)
         self._advance(1)
-        self.trainer.should_stop = not self.optimiser.active.any()
+        self.trainer.should_stop |= not self.optimiser.active.any()
+
+    def minimise(self, steps: int, given: TrainerOptions | None = None) -> Tensor:
+        """Leave the best values in `gp`, and return the losses.
+
+        A problem whose loss is not finite at its start stays there, with an infinite loss.
+        """
+        device = next(self.parameters()).device
+        # Callbacks act between epochs, so each step is one. Without any, that only costs time.
+        epochs, batches = (steps, 1) if given else (1, steps)
+        with (
+            progress.task(f"Fitting the {self.stage}", steps) as self._advance,
+            trainer(device, given, max_epochs=epochs) as fitter,
+        ):
+            if "16" in fitter.precision:
+                raise InputError("A GP is always fitted in float64. Remove trainer.precision.")
+            fitter.fit(self, train_dataloaders=range(batches))
+        self.to(device)
+        return self.optimiser.loss

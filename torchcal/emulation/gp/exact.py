@@ -1,182 +1,179 @@
 """One GP per component, over all levels, as a batch."""
 
-import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import copy
+from typing import Any, Self
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.gp.features import InputMap
-from torchcal.emulation.gp.hyperpriors import Hyperprior
-from torchcal.emulation.gp.kernel import FidelityKernel, Inputs
-from torchcal.emulation.gp.noise import NoiseField
+from torchcal.emulation.gp.kernel import FidelityKernel
+from torchcal.emulation.gp.marginal import factorise, trend_factors
+from torchcal.emulation.gp.matern import FusedMatern
+from torchcal.emulation.gp.noise import LevelLikelihood
+
+Values = dict[str, Tensor]
 
 # The least noise variance, as a share of the prior variance: it keeps Cholesky safe in float64.
 _JITTER = 1e-12
 _NOISE_FLOOR = 1e-10
 
 
-class Design(NamedTuple):
-    """Runs, cheapest level first: settings `(runs, parameters)` and `level (runs,)`."""
-
-    unit: Tensor
-    raw: Tensor
-    level: Tensor
-
-    def take(self, rows: Tensor | slice) -> "Design":
-        return Design(self.unit[rows], self.raw[rows], self.level[rows])
-
-    def alone(self, rows: Tensor) -> "Design":
-        """Some runs of one level, as if it were the only one."""
-        return Design(self.unit[rows], self.raw[rows], self.level[rows] * 0)
-
-    def rows(self, level: int) -> Tensor:
-        return (self.level == level).nonzero()[:, 0]
-
-
-class MultiFidelityGP(gpytorch.models.GP):
+class MultiFidelityGP(gpytorch.models.ExactGP):
     """A multitask GP whose task is the level, batched over components.
 
-    `shares` are the columns of a mixture. `noise_field`, once set, lets the finest level's noise
-    vary; `part` does not carry it along.
+    Its runs are `settings (runs, parameters)` at `level (runs,)`, cheapest level first, with
+    `targets (components, runs)`. `kernel` replaces the base kernel that `config` names, and
+    `features` is the input map's network.
     """
 
     def __init__(
         self,
         config: ModelConfig,
-        parameters: int,
-        levels: int,
-        components: int,
-        shares: Sequence[int] = (),
+        space: ParameterSpace,
+        settings: Tensor,
+        level: Tensor,
+        targets: Tensor,
+        kernel: gpytorch.kernels.Kernel | None = None,
+        features: torch.nn.Module | None = None,
     ) -> None:
-        super().__init__()
         assert config.kernel != "auto"
-        self.config, self.levels, self.shares = config, levels, list(shares)
+        shape = (len(targets), int(level.max()) + 1)
+        likelihood = LevelLikelihood(*shape, config.priors.noise_variance, self._noise_at)
+        super().__init__((settings, level), targets, likelihood)
+        self.config, self.shares = config, list(space.shares)
         self.fixed_trend = config.fit.estimator == "likelihood"
-        self.noise_field: NoiseField | None = None
-        self.input_map = InputMap(config.input_map, parameters)
-        self.kernel = FidelityKernel(
-            config.kernel,
-            parameters,
-            levels,
-            config.priors,
-            (components,),
-            separable=config.separable,
+        self.kernel_name = config.kernel if kernel is None else type(kernel).__name__
+        self.input_map = InputMap(config.input_map, space, settings[level == level.max()], features)
+        base = FusedMatern(config.kernel) if kernel is None else kernel
+        width = self.input_map(settings)[0].shape[-1]
+        self.covar_module = FidelityKernel(
+            base, *shape, width, config.priors, separable=config.separable
         )
-        prior = Hyperprior(config.priors.noise_variance)
-        start = torch.full((components, levels), prior.centre, dtype=torch.float64)
-        self.register_parameter("log_noise", torch.nn.Parameter(start))
-        self.register_prior("log_noise_prior", prior, "log_noise")
 
-    def inputs(self, design: Design) -> Inputs:
-        features = self.input_map(design.unit)
-        trend = features[..., :0] if self.fixed_trend else self._terms(design, features)
-        return Inputs(features, trend, design.level)
+    @property
+    def levels(self) -> int:
+        return self.likelihood.log_noise.shape[-1]
 
-    def _terms(self, design: Design, features: Tensor) -> Tensor:
+    @property
+    def settings(self) -> Tensor:
+        return self.train_inputs[0]
+
+    @property
+    def level(self) -> Tensor:
+        return self.train_inputs[1][:, 0]
+
+    @property
+    def unit(self) -> Tensor:
+        """The runs' settings in the unit cube."""
+        return self.input_map.unit(self.settings)
+
+    def rows(self, level: int) -> Tensor:
+        return (self.level == level).nonzero()[:, 0]
+
+    def __call__(self, settings: Tensor, level: Tensor | int | None = None) -> MultivariateNormal:
+        """The noise-free targets: their prior in train mode, and their posterior in eval mode."""
+        runs = settings.to(self.settings), self._column(settings, level)
+        # Conjugate gradients, GPyTorch's choice for many runs, fail with so little noise.
+        with gpytorch.settings.fast_computations(solves=False):
+            result = super().__call__(*runs)
+        if self.fixed_trend and not (self.training or gpytorch.settings.prior_mode.on()):
+            result = MultivariateNormal(
+                result.mean, result.lazy_covariance_matrix + self._trend_covariance(*runs)
+            )
+        result.runs = runs
+        return result
+
+    def forward(self, settings: Tensor, level: Tensor) -> MultivariateNormal:
+        covariance = self.covar_module(self.inputs(settings, level)).evaluate_kernel()
+        return MultivariateNormal(self.mean(settings, level), covariance)
+
+    def _column(self, settings: Tensor, level: Tensor | int | None) -> Tensor:
+        """Levels as `(runs, 1)`; by default the finest."""
+        given = torch.as_tensor(self.levels - 1 if level is None else level, device=settings.device)
+        return given.long().reshape(-1, 1).expand(len(settings), 1)
+
+    def inputs(self, settings: Tensor, level: Tensor | int | None = None) -> Tensor:
+        """The kernel's rows `(..., runs, columns)`: features, the trend's terms and the level."""
+        features, mapped = self.input_map(settings)
+        terms = mapped[..., :0] if self.fixed_trend else self._terms(settings, mapped)
+        parts = (features, terms, self._column(settings, level))
+        return torch.cat([part.expand(*features.shape[:-1], -1) for part in parts], dim=-1)
+
+    def _terms(self, settings: Tensor, mapped: Tensor) -> Tensor:
         """A constant and a slope per parameter. Shares sum to a constant, so they replace it."""
-        slopes = design.raw if self.config.trend == "raw" else features
+        slopes = settings if self.config.trend == "raw" else mapped
         if not self.shares:
             return torch.cat([torch.ones_like(slopes[..., :1]), slopes], dim=-1)
         others = [column for column in range(slopes.shape[-1]) if column not in self.shares]
-        shares = design.raw[:, self.shares] * len(self.shares)  # so that each is about one
+        shares = settings[:, self.shares] * len(self.shares)  # so that each is about one
         return torch.cat([shares.expand(*slopes.shape[:-1], -1), slopes[..., others]], dim=-1)
 
-    def fixed_terms(self, design: Design) -> Tensor:
+    def mean(self, settings: Tensor, level: Tensor) -> Tensor:
+        """The prior mean `(components, runs)`: zero, unless the trend is fixed."""
+        if not self.fixed_trend:
+            return settings.new_zeros(len(self.train_targets), len(settings))
+        return (self.fixed_terms(settings, level) @ self.fixed_slopes()).T
+
+    def fixed_terms(self, settings: Tensor, level: Tensor | None = None) -> Tensor:
         """`(runs, levels * terms)` of a trend that is fitted by least squares, level by level."""
-        own = torch.nn.functional.one_hot(design.level, self.levels)
-        terms = self._terms(design, self.input_map(design.unit))
-        return (own[..., None] * terms[:, None]).flatten(1)
+        own = torch.nn.functional.one_hot(self._column(settings, level), self.levels)
+        return (own.mT * self._terms(settings, self.input_map(settings)[1])[:, None]).flatten(1)
 
-    def noise(self, inputs: Inputs) -> Tensor:
-        """Noise variance `(..., runs)`."""
-        floor = _JITTER * self.kernel.variance(inputs) + (0 if self.fixed_trend else _NOISE_FLOOR)
-        noise = self.log_noise.exp()[..., inputs.level]
-        if self.noise_field is not None:
-            noise = (
-                noise
-                * (self.noise_field(inputs.features) * (inputs.level == self.levels - 1)).exp()
-            )
-        return noise + floor
+    def fixed_slopes(self) -> Tensor:
+        """That trend's coefficients `(levels * terms, components)`."""
+        return torch.linalg.pinv(self.fixed_terms(*self.train_inputs)) @ self.train_targets.T
 
-    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
-        """The prior of the noise-free scores at `inputs(design).packed()`."""
-        covariance = self.kernel(x)
-        return gpytorch.distributions.MultivariateNormal(
-            x.new_zeros(covariance.shape[:-1]), covariance
-        )
+    def _trend_covariance(self, settings: Tensor, level: Tensor) -> Tensor:
+        """What universal kriging adds to the posterior, for a trend that is not known."""
+        x, kernel = self.inputs(*self.train_inputs), self.covar_module.forward
+        factor, _ = factorise(kernel(x, x), self.noise(x))
+        white, unmixing = trend_factors(factor, self.fixed_terms(*self.train_inputs))
+        cross = kernel(x, self.inputs(settings, level))
+        explained = torch.linalg.solve_triangular(factor, cross, upper=False)
+        error = unmixing.mT @ (self.fixed_terms(settings, level).T - white.mT @ explained)
+        return error.mT @ error
 
-    def log_marginal(self, design: Design, scores: Tensor, known: Tensor | None = None) -> Tensor:
-        """The exact log marginal likelihood `(...)` of `scores (..., runs)`; NaN where it fails.
+    def noise(self, x: Tensor) -> Tensor:
+        """The noise variance `(..., runs)` at `inputs`."""
+        features, _, level = self.covar_module.unpack(x)
+        floor = 0 if self.fixed_trend else _NOISE_FLOOR
+        jitter = _JITTER * self.covar_module.forward(x, x, diag=True)
+        return self.likelihood.variance(features, level) + jitter + floor
 
-        `known (..., runs, runs)` is added to the covariance.
-        """
-        inputs = self.inputs(design)
-        covariance = self.kernel.covariance(inputs, inputs)
-        if known is not None:
-            covariance = covariance + known
-        return _LogMarginal.apply(covariance, self.noise(inputs), scores)
+    def _noise_at(self, *runs: Any) -> Tensor:
+        return self.noise(self.inputs(*runs))
 
-    def part(self, levels: slice, components: slice = slice(None)) -> "MultiFidelityGP":
-        """The GP of some levels and components, which shares its hyperparameters with this one."""
-        own = range(self.levels)[levels]
-        count = len(self.log_noise[components])
-        part = MultiFidelityGP(
-            self.config, len(self.input_map.centre), len(own), count, self.shares
-        )
-        part.input_map = self.input_map
+    def own(self) -> Values:
+        """The hyperparameters that each component fits for itself, as `(components, ...)`."""
+        fitted = ((name, value) for name, value in self.named_parameters() if value.requires_grad)
+        return {name: value.data for name, value in fitted if not name.startswith("input_map.")}
+
+    def varying(self, values: Values) -> Self:
+        """A copy in which these parameters have these values, and all others are frozen."""
+        varied = copy.deepcopy(self).requires_grad_(False)
+        for name, value in values.items():
+            varied.get_parameter(name).requires_grad_().data = value.clone()
+        return varied
+
+    def subset(self, rows: Tensor, components: slice = slice(None)) -> Self:
+        """A copy with only these runs and components, which counts its levels from their first."""
+        level, values = self.level[rows], {}
+        first, stop = int(level.min()), int(level.max()) + 1
         for name, value in self.own().items():
-            stop = own.stop - (name == "kernel.rho")
-            part.get_parameter(name).data = value[components, own.start : stop]
+            # Cut by count from the top, since there is one rho fewer than there are levels.
+            values[name] = value[components, first : value.shape[1] - (self.levels - stop)]
+        part = self.varying(values)
+        runs = (self.settings[rows], level - first)
+        part.set_train_data(runs, self.train_targets[components, rows], strict=False)
         return part
 
-    def own(self) -> dict[str, Tensor]:
-        """The hyperparameters that each component has to itself, as `(components, levels, ...)`."""
-        named = self.named_parameters()
-        return {name: value.data for name, value in named if not name.startswith("input_map.")}
-
-    def log_prior(self) -> Tensor:
-        """The log prior of every hyperparameter, summed over all axes but the first."""
-        terms = (
-            prior.log_prob(closure(module)).flatten(1).sum(dim=1)
-            for _, module, prior, closure, _ in self.named_priors()
-        )
-        return sum(terms, self.log_noise.new_zeros(()))
-
-
-def factorise(covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors of covariance plus noise, and which of them failed."""
-    noisy = covariance.clone()
-    noisy.diagonal(dim1=-2, dim2=-1).add_(noise)
-    # The transpose of a symmetric matrix is itself, laid out as LAPACK wants it.
-    factor, failed = torch.linalg.cholesky_ex(noisy.mT)
-    if failed.any():
-        factor[failed > 0] = torch.eye(factor.shape[-1]).to(factor)
-    return factor, failed > 0
-
-
-class _LogMarginal(torch.autograd.Function):
-    """The gradient by the covariance is (w w' - inverse) / 2, with w = inverse @ scores."""
-
-    @staticmethod
-    def forward(ctx: Any, covariance: Tensor, noise: Tensor, scores: Tensor) -> Tensor:
-        factor, failed = factorise(covariance, noise)
-        white = torch.linalg.solve_triangular(factor, scores[..., None], upper=False)
-        ctx.save_for_backward(factor, white)
-        value = -0.5 * white.square().sum(dim=(-2, -1)) - factor.diagonal(0, -2, -1).log().sum(-1)
-        return (value - 0.5 * scores.shape[-1] * math.log(2 * math.pi)).where(~failed, torch.nan)
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        factor, white = ctx.saved_tensors
-        weights = torch.linalg.solve_triangular(factor.mT, white, upper=True)
-        gradient = torch.cholesky_inverse(factor).mT.addcmul_(weights, weights.mT, value=-1)
-        gradient.mul_(-0.5 * upstream[..., None, None])
-        return (
-            gradient,
-            gradient.diagonal(0, -2, -1).clone(),
-            -upstream[..., None] * weights[..., 0],
-        )
+    def assign(self, values: Values, first: int = 0) -> None:
+        """Take the hyperparameters of the leading components, from the level `first` upwards."""
+        own = self.own()
+        for name, value in values.items():
+            own[name][: len(value), first : first + value.shape[1]] = value

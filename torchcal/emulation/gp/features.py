@@ -1,27 +1,31 @@
 """The learned input map, which makes the kernel a deep kernel."""
 
-import math
+from functools import partial
 
 import gpytorch
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchcal.emulation.config import MapConfig, RhoPrior
-from torchcal.emulation.gp.hyperpriors import Hyperprior
+from torchcal.core.parameters import ParameterSpace
+from torchcal.emulation.config import MapConfig
+from torchcal.emulation.gp.hyperpriors import Hyperprior, normal
 
 # The map is learned from this many leading components.
 COMPONENTS = 8
 # Curvatures are capped: the runs would often take more, and then extrapolate wildly near an edge.
 _WARP_LIMIT = 3.0
 _BEND_LIMIT = 0.7
+# The prior sd of a network's weights about their start: the size of a usual initial weight.
+_NETWORK_SD = 0.5
 
 
 class InputMap(gpytorch.Module):
-    """Unit-cube settings to kernel features: a warp, a mix and a network, each optional.
+    """Settings to kernel features: a warp, a mix and a layer, each optional, or a user's `network`.
 
     The warp is a logarithm of learned curvature followed by an exponential of learned
     curvature, which spans the powers of a shifted parameter and stays smooth at the bounds. The
-    features are standardised by `centre` and `spread` and mixed by a matrix with unit columns.
+    features are standardised over the `fine` settings and mixed by a matrix with unit columns.
     Where there are both warp and mix, each mixed feature is bent by one more exponential. Last,
     the output of one tanh layer is added. All weights at zero give the identity, and that is
     where their priors are centred.
@@ -30,11 +34,16 @@ class InputMap(gpytorch.Module):
     centre: Tensor
     spread: Tensor
 
-    def __init__(self, config: MapConfig, parameters: int) -> None:
+    def __init__(
+        self, config: MapConfig, space: ParameterSpace, fine: Tensor, network: nn.Module | None
+    ) -> None:
         super().__init__()
-        self.config = config
-        self.register_buffer("centre", torch.full((parameters,), 0.5, dtype=torch.float64))
-        self.register_buffer("spread", torch.full_like(self.centre, math.sqrt(1 / 12)))
+        self.config, self.network, parameters = config, network, len(space)
+        self.register_buffer("logged", torch.tensor(space.logged), persistent=False)
+        ends = self._logs(fine.new_tensor(np.array([space.low, space.high])))
+        self.register_buffer("ends", ends, persistent=False)
+        self.register_buffer("centre", self.unit(fine).mean(dim=0))
+        self.register_buffer("spread", self.unit(fine).std(dim=0).clamp_min(0.01))
         for key, shape, sd, used in (
             ("warp", (2, parameters), 1.5, config.warp),
             ("mix", (parameters, parameters), 0.5, config.mix),
@@ -43,17 +52,43 @@ class InputMap(gpytorch.Module):
             ("output", (config.hidden, parameters), 0.2, config.hidden),
         ):
             if used:
-                self.register_parameter(key, torch.nn.Parameter(self.centre.new_zeros(shape)))
-                prior = Hyperprior(RhoPrior(kind="normal", a=0.0, b=sd))
-                self.register_prior(f"{key}_prior", prior, key)
+                self.register_parameter(key, nn.Parameter(fine.new_zeros(shape)))
+                self.register_prior(f"{key}_prior", Hyperprior(normal(sd)), partial(_row, key))
+        if network is not None:
+            self.eval()
+            self.register_buffer("start", self._weights().detach())
+            self.register_prior("network_prior", Hyperprior(normal(_NETWORK_SD)), InputMap._moves)
+
+    def train(self, mode: bool = True) -> "InputMap":
+        """Stay in eval mode: a run's features must depend neither on chance nor on its batch."""
+        return super().train(False)
+
+    def _weights(self) -> Tensor:
+        return torch.cat([self.centre[:0], *(each.flatten() for each in self.parameters())])
+
+    def _moves(self) -> Tensor:
+        return (self._weights() - self.start)[None]
 
     def fitted_weights(self) -> int:
-        """How many weights belong to the parts that have left the identity."""
+        """How many weights belong to the parts that have left their start."""
+        if self.network is not None:
+            return int(self._moves().count_nonzero())
         used = {name: value for name, value in self.named_parameters() if value.any()}
         return sum(value.numel() for value in used.values()) - len(used.get("mix", ()))
 
-    def forward(self, unit: Tensor) -> Tensor:
-        """`(..., runs, parameters)` from `(runs, parameters)`; the weights may have batch axes."""
+    def _logs(self, settings: Tensor) -> Tensor:
+        return settings.where(self.logged, 1.0).log().where(self.logged, settings)
+
+    def unit(self, settings: Tensor) -> Tensor:
+        """`ParameterSpace.to_unit` for tensors."""
+        return (self._logs(settings) - self.ends[0]) / (self.ends[1] - self.ends[0])
+
+    def forward(self, settings: Tensor) -> tuple[Tensor, Tensor]:
+        """The features `(..., runs, features)`, and the same before the network, for the trend.
+
+        `settings` are `(runs, parameters)`. The map's own weights may have batch axes.
+        """
+        unit = self.unit(settings)
         if self.config.warp:
             concave, convex = _curvature(self.warp, _WARP_LIMIT).split(1, dim=-2)
             unit = torch.log1p(concave.expm1() * unit) / concave
@@ -68,7 +103,13 @@ class InputMap(gpytorch.Module):
         if self.config.hidden:
             layer = features @ self.hidden[..., :-1, :] + self.hidden[..., -1:, :]
             features = features + layer.tanh() @ self.output
-        return features
+        return (features if self.network is None else self.network(features.clone())), features
+
+
+def _row(name: str, input_map: InputMap) -> Tensor:
+    """A matrix of weights as one row, so that its prior does not pass for one per component."""
+    weights = getattr(input_map, name)
+    return weights.reshape(-1, weights.shape[-2:].numel())
 
 
 def _curvature(weight: Tensor, limit: float) -> Tensor:

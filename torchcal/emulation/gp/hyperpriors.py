@@ -1,6 +1,9 @@
-"""Priors on hyperparameters."""
+"""Hyperparameters and their priors."""
 
 import math
+from functools import partial
+from operator import attrgetter
+from typing import Any
 
 import gpytorch
 import torch
@@ -38,3 +41,37 @@ class Hyperprior(gpytorch.priors.Prior):
         if kind == "normal":
             return a
         return math.log({"log-normal": a, "gamma": a / b, "inverse-gamma": b / (a + 1)}[kind])
+
+
+def normal(sd: float) -> RhoPrior:
+    return RhoPrior(kind="normal", a=0.0, b=sd)
+
+
+def add_hyperparameter(
+    module: gpytorch.Module, name: str, shape: tuple[int, ...], config: ScalePrior | RhoPrior
+) -> None:
+    """Give `module` a parameter with a prior, starting at that prior's centre."""
+    prior = Hyperprior(config)
+    start = torch.full(shape, prior.centre, dtype=torch.float64)
+    module.register_parameter(name, torch.nn.Parameter(start))
+    module.register_prior(f"{name}_prior", prior, partial(attribute, name))
+
+
+def attribute(name: str, module: torch.nn.Module) -> Tensor:
+    """What a prior is put on. GPyTorch's own closure for a name cannot be pickled."""
+    return attrgetter(name)(module)
+
+
+def call_with(module: torch.nn.Module, values: dict[str, Tensor], *args: Any, **kwargs: Any) -> Any:
+    """Call a module with `values` in place of the parameters of those names, wherever they occur.
+
+    Left to tie weights itself, torch fails to restore a submodule that occurs twice.
+    """
+    new = {id(attribute(name, module)): value for name, value in values.items()}
+    places = {
+        name: new[id(old)]
+        for prefix, owner in module.named_modules()
+        for name, old in owner.named_parameters(prefix, recurse=False)
+        if id(old) in new
+    }
+    return torch.func.functional_call(module, places, args, kwargs, tie_weights=False)

@@ -1,29 +1,21 @@
 """The covariance that couples levels of fidelity."""
 
-from functools import reduce
-from typing import Any, NamedTuple
+import threading
+from functools import partial, reduce
+from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
 
-from torchcal.emulation.config import KernelName, Priors
-from torchcal.emulation.gp.hyperpriors import Hyperprior
-from torchcal.emulation.gp.stationary import correlation
+from torchcal.emulation.config import Priors
+from torchcal.emulation.gp.hyperpriors import add_hyperparameter, attribute, call_with
+from torchcal.emulation.gp.matern import FusedMatern
 
-
-class Inputs(NamedTuple):
-    """`features (..., runs, parameters)`, `trend (..., runs, terms)`, `level (runs,)`."""
-
-    features: Tensor
-    trend: Tensor
-    level: Tensor
-
-    def packed(self) -> Tensor:
-        """The single tensor that GPyTorch passes around."""
-        batch = torch.broadcast_shapes(self.features.shape[:-1], self.trend.shape[:-1])
-        parts = (self.features, self.trend, self.level[:, None].to(self.features))
-        return torch.cat([part.expand(*batch, -1) for part in parts], dim=-1)
+# The prior sd of a base kernel's raw parameters about their start: as broad as the other priors.
+_BASE_SD = 1.5
+# Evaluating a base kernel swaps its parameters and GPyTorch's settings, which threads share.
+_TURN = threading.RLock()
 
 
 class FidelityKernel(gpytorch.kernels.Kernel):
@@ -32,46 +24,69 @@ class FidelityKernel(gpytorch.kernels.Kernel):
     With `a[l](x)` the product of the `rho`s from level `l` up to the level of `x`, and zero if
     `x` lies below `l`,
 
-        k(x, x') = sum over l of a[l](x) a[l](x') (sd[l]^2 c(r[l]) + h(x).h(x'))
-        r[l] = |(x - x') / lengthscale[l]|
+        k(x, x') = sum over l of a[l](x) a[l](x') (sd[l]^2 c[l](x, x') + h(x).h(x'))
+        c[l](x, x') = base_kernel(x / lengthscale[l], x' / lengthscale[l])
 
     The last term is the trend `h(x).beta[l]` with `beta[l] ~ N(0, I)` integrated out. Nothing
-    requires a setting to be run at more than one level. A `separable` correlation is the product
-    of one per parameter.
+    requires a setting to be run at more than one level. A `separable` `c` is the product of one
+    per feature. A row of input is `features` numbers, then `h(x)`, then the level.
+
+    `base_kernel` is any unbatched kernel. Its trainable parameters get the leading axes
+    `(components, levels)`, as all the others have.
     """
 
     def __init__(
         self,
-        name: KernelName,
-        parameters: int,
+        base_kernel: gpytorch.kernels.Kernel,
+        components: int,
         levels: int,
+        features: int,
         priors: Priors,
-        batch_shape: tuple[int, ...] = (),
         *,
         separable: bool = False,
     ) -> None:
-        super().__init__(batch_shape=torch.Size(batch_shape))
-        self.name, self.separable = name, separable
-        for key, shape, config in (
-            ("log_lengthscale", (levels, parameters), priors.lengthscale),
-            ("log_sd", (levels,), priors.signal_sd),
-            ("rho", (levels - 1,), priors.rho),
-        ):
-            prior = Hyperprior(config)
-            start = torch.full((*batch_shape, *shape), prior.centre, dtype=torch.float64)
-            self.register_parameter(key, torch.nn.Parameter(start))
-            self.register_prior(f"{key}_prior", prior, key)
+        super().__init__()
+        self.base_kernel, self.separable, each = base_kernel, separable, (components, levels)
+        add_hyperparameter(self, "log_lengthscale", (*each, features), priors.lengthscale)
+        add_hyperparameter(self, "log_sd", each, priors.signal_sd)
+        add_hyperparameter(self, "rho", (components, levels - 1), priors.rho)
+        self._fitted = [name for name, raw in base_kernel.named_parameters() if raw.requires_grad]
+        for index, name in enumerate(self._fitted):
+            raw = base_kernel.get_parameter(name)
+            prior = gpytorch.priors.NormalPrior(raw.data, _BASE_SD)
+            self.register_prior(f"base_{index}", prior, partial(attribute, f"base_kernel.{name}"))
+            raw.data = raw.data.expand(*each, *raw.shape).clone()
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.log_sd.shape[:-1]
+
+    def unpack(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Features, the trend's terms, and levels `(runs,)`, which are the same across a batch."""
+        width = self.log_lengthscale.shape[-1]
+        return x[..., :width], x[..., width:-1], x[(0,) * (x.ndim - 2)][:, -1].long()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        """Covariance between `Inputs.packed()` rows, whose levels are the same across the batch."""
-        first, second = self._unpack(x1), self._unpack(x2)
-        covariance = self.covariance(first, second)
-        return covariance.diagonal(dim1=-2, dim2=-1) if diag else covariance
-
-    def _unpack(self, packed: Tensor) -> Inputs:
-        size = self.log_lengthscale.shape[-1]
-        level = packed[..., -1].reshape(-1, packed.shape[-2])[0].long()
-        return Inputs(packed[..., :size], packed[..., size:-1], level)
+        """`(..., runs of x1, runs of x2)`, or its diagonal."""
+        (first, terms1, level1), (second, terms2, level2) = self.unpack(x1), self.unpack(x2)
+        left = self.loadings(level1)
+        right = left if x1 is x2 else self.loadings(level2)
+        variances, levels = (2 * self.log_sd[..., None]).exp(), range(left.shape[-2])
+        if diag:
+            local = torch.stack([self.local(each, first, second, diag=True) for each in levels], -2)
+            trend = (terms1 * terms2).sum(dim=-1)[..., None, :]
+            return (left * right * (variances * local + trend)).sum(dim=-2)
+        total = _trend_factor(terms1, left) @ _trend_factor(terms2, right).mT
+        for level in levels:
+            i, j = first_row(level1, level), first_row(level2, level)
+            if i < len(level1) and j < len(level2):
+                block = self.local(level, first[..., i:, :], second[..., j:, :])
+                amplitudes = (
+                    variances[..., level, :] * left[..., level, i:],
+                    right[..., level, j:],
+                )
+                total = _AddScaled.apply(total, block, *amplitudes)
+        return total
 
     def loadings(self, level: Tensor) -> Tensor:
         """`a[l](x)` as `(..., levels, runs)`."""
@@ -81,36 +96,42 @@ class FidelityKernel(gpytorch.kernels.Kernel):
             rows[step] = rows[step] + self.rho[..., step, None] * rows[step + 1]
         return torch.stack(rows, dim=-2)
 
-    def covariance(self, first: Inputs, second: Inputs) -> Tensor:
-        """`(..., runs of first, runs of second)`."""
-        left, right = self.loadings(first.level), self.loadings(second.level)
-        total = self.trend_factor(first, left) @ self.trend_factor(second, right).mT
-        for level in range(left.shape[-2]):
-            i, j = first_row(first.level, level), first_row(second.level, level)
-            scale = (-self.log_lengthscale[..., level, None, :]).exp()
-            block = self.correlation(
-                first.features[..., i:, :] * scale, second.features[..., j:, :] * scale
-            )
-            variance = (2 * self.log_sd[..., level, None]).exp()
-            amplitudes = (variance * left[..., level, i:], right[..., level, j:])
-            total = _AddScaled.apply(total, block, *amplitudes)
-        return total
+    def local(
+        self,
+        level: int,
+        first: Tensor,
+        second: Tensor,
+        components: Tensor | slice = slice(None),
+        *,
+        diag: bool = False,
+    ) -> Tensor:
+        """`c[level]` of some components, between two sets of features."""
+        scale = (-self.log_lengthscale[components][..., level, None, :]).exp()
+        first, second = first * scale, second * scale
+        size = 1 if self.separable else first.shape[-1]
+        pairs = zip(first.split(size, dim=-1), second.split(size, dim=-1), strict=True)
+        return reduce(torch.mul, (self._base(level, components, *pair, diag) for pair in pairs))
 
-    def correlation(self, first: Tensor, second: Tensor) -> Tensor:
-        """Between two sets of features, already divided by a level's lengthscales."""
-        if not self.separable:
-            return correlation(self.name, first, second)
-        pairs = zip(first.split(1, dim=-1), second.split(1, dim=-1), strict=True)
-        return reduce(torch.mul, (correlation(self.name, *pair) for pair in pairs))
+    def _base(
+        self, level: int, components: Tensor | slice, first: Tensor, second: Tensor, diag: bool
+    ) -> Tensor:
+        """A user's kernel sees one component at a time, so it need not know about batches."""
+        if isinstance(self.base_kernel, FusedMatern):
+            return self.base_kernel.forward(first, second, diag)
+        batch, axes, blocks = first.shape[:-2], len(self.batch_shape), []
+        with _TURN, gpytorch.settings.lazily_evaluate_kernels(False):
+            raws = [attribute(name, self.base_kernel)[components] for name in self._fitted]
+            raws = [raw.select(axes, level).expand(*batch, *raw.shape[axes + 1 :]) for raw in raws]
+            flat = (each.flatten(0, len(batch) - 1) for each in (first, second, *raws))
+            for x1, x2, *own in zip(*flat, strict=True):
+                values = dict(zip(self._fitted, own, strict=True))
+                blocks.append(call_with(self.base_kernel, values, x1, x2, diag=diag).to_dense())
+        return torch.stack(blocks).unflatten(0, batch)
 
-    def trend_factor(self, inputs: Inputs, loadings: Tensor) -> Tensor:
-        """`(..., runs, levels * terms)`, whose outer product is the trends' covariance."""
-        return (loadings.mT[..., None] * inputs.trend[..., None, :]).flatten(-2)
 
-    def variance(self, inputs: Inputs) -> Tensor:
-        """The diagonal of `covariance(inputs, inputs)`."""
-        own = (2 * self.log_sd[..., None]).exp() + inputs.trend.square().sum(-1)[..., None, :]
-        return (self.loadings(inputs.level).square() * own).sum(dim=-2)
+def _trend_factor(terms: Tensor, loadings: Tensor) -> Tensor:
+    """`(..., runs, levels * terms)`, whose outer product is the trends' covariance."""
+    return (loadings.mT[..., None] * terms[..., None, :]).flatten(-2)
 
 
 def first_row(levels: Tensor, level: int) -> int:

@@ -1,22 +1,57 @@
-"""Noise whose size changes with the settings."""
+"""A simulator's noise: the GP's likelihood."""
+
+from collections.abc import Callable
+from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torchcal.emulation.config import Priors, RhoPrior
-from torchcal.emulation.gp.hyperpriors import Hyperprior
-from torchcal.emulation.gp.stationary import correlation
+from torchcal.emulation.config import Priors, ScalePrior
+from torchcal.emulation.gp.hyperpriors import add_hyperparameter, normal
+from torchcal.emulation.gp.matern import correlation
 
 _JITTER = 1e-6
 # No run's noise variance departs from the constant part by more than this logarithm.
 _LIMIT = 15.0
 
 
+class LevelLikelihood(gpytorch.likelihoods._GaussianLikelihoodBase):
+    """Gaussian noise for each component and level; `field`, once set, varies the finest level's.
+
+    `noise_at(settings, level)` is the GP's, since the field and the jitter need its features. The
+    runs may be left out of a call on a distribution that the GP returned.
+    """
+
+    def __init__(
+        self, components: int, levels: int, prior: ScalePrior, noise_at: Callable[..., Tensor]
+    ) -> None:
+        super().__init__(noise_covar=None)
+        add_hyperparameter(self, "log_noise", (components, levels), prior)
+        self.field: NoiseField | None = None
+        self.noise_at = noise_at
+
+    def variance(self, features: Tensor, level: Tensor) -> Tensor:
+        """`(..., runs)` at `features (runs, features)` and `level (runs,)`."""
+        log_noise = self.log_noise[..., level]
+        if self.field is not None:
+            log_noise = log_noise + self.field(features) * (level == self.log_noise.shape[-1] - 1)
+        return log_noise.exp()
+
+    def marginal(self, function_dist: MultivariateNormal, *runs: Any) -> MultivariateNormal:
+        return super().marginal(function_dist, *(runs or function_dist.runs))
+
+    def _shaped_noise_covar(self, _: torch.Size, *runs: Any) -> DiagLinearOperator:
+        listed = isinstance(runs[0], list | tuple)  # as GPyTorch's prediction strategy gives them
+        return DiagLinearOperator(self.noise_at(*(runs[0] if listed else runs)))
+
+
 class NoiseField(gpytorch.Module):
     """What each component adds to its log noise variance: a GP with a linear trend.
 
-    The GP is held by its values at `knots (knots, parameters)`, which are the features of fine
+    The GP is held by its values at `knots (knots, features)`, which are the features of fine
     runs. Those values are `weights` times the Cholesky factor of their covariance, so the weights
     are standard normal.
     """
@@ -26,19 +61,15 @@ class NoiseField(gpytorch.Module):
     def __init__(self, knots: Tensor, components: int, priors: Priors) -> None:
         super().__init__()
         self.register_buffer("knots", knots)
-        for key, shape, config in (
-            ("log_lengthscale", knots.shape[1:], priors.lengthscale),
-            ("log_sd", (1,), priors.signal_sd),
-            ("weights", knots.shape[:1], RhoPrior(kind="normal", a=0.0, b=1.0)),
-        ):
-            prior = Hyperprior(config)
-            start = knots.new_full((components, *shape), prior.centre)
-            self.register_parameter(key, torch.nn.Parameter(start))
-            self.register_prior(f"{key}_prior", prior, key)
+        count, width = knots.shape
+        add_hyperparameter(self, "log_lengthscale", (components, width), priors.lengthscale)
+        add_hyperparameter(self, "log_sd", (components, 1), priors.signal_sd)
+        add_hyperparameter(self, "weights", (components, count), normal(1.0))
+        self.to(knots.device)
 
     def forward(self, features: Tensor) -> Tensor:
-        """`(components, runs)` at `features (runs, parameters)`."""
-        factor = _factor(self._covariance(self.knots), _JITTER)
+        """`(components, runs)` at `features (runs, features)`."""
+        factor = ridged_factor(self._covariance(self.knots), _JITTER)
         amounts = torch.linalg.solve_triangular(factor.mT, self.weights[..., None], upper=True)
         return _LIMIT * ((self._covariance(features) @ amounts)[..., 0] / _LIMIT).tanh()
 
@@ -49,7 +80,7 @@ class NoiseField(gpytorch.Module):
         the best fit gives every run a noise of its own.
         """
         information = 0.5 * runs / len(self.knots)
-        factor = _factor(information * self._covariance(self.knots), 1.0)
+        factor = ridged_factor(information * self._covariance(self.knots), 1.0)
         return -factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=-1)
 
     def _covariance(self, features: Tensor) -> Tensor:
@@ -58,7 +89,7 @@ class NoiseField(gpytorch.Module):
         return (2 * self.log_sd[..., None]).exp() * local + 1 + features @ self.knots.mT
 
 
-def _factor(matrix: Tensor, diagonal: float) -> Tensor:
+def ridged_factor(matrix: Tensor, diagonal: float) -> Tensor:
     """The Cholesky factor with `diagonal` added; NaN where there is none."""
     factor, failed = torch.linalg.cholesky_ex(
         matrix + diagonal * torch.eye(matrix.shape[-1]).to(matrix)

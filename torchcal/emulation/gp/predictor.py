@@ -6,113 +6,95 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchcal.emulation.gp.exact import Design, MultiFidelityGP, factorise
+from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.kernel import first_row
-from torchcal.emulation.gp.stationary import weighted_sums
+from torchcal.emulation.gp.marginal import factorise, trend_factors
 
 # Covariance entries computed at a time: small enough to stay in the processor's cache.
 _BLOCK = 2**18
 
 
 class Predictor:
-    """Predicts the finest level's scores from `scores (components, runs)` at `design`.
+    """What calling `source` in eval mode gives at the finest level, for thousands of settings.
 
+    It works on `gp`, a frozen copy, so it serves threads and ignores later changes to `source`.
     A fixed trend keeps its least-squares coefficients, and adds the variance of universal kriging.
     """
 
-    def __init__(self, gp: MultiFidelityGP, design: Design, scores: Tensor) -> None:
-        self.gp, self.design, self.scores = gp.requires_grad_(False), design, scores
-        kernel, self._inputs = gp.kernel, gp.inputs(design)
-        covariance, noise = kernel.covariance(self._inputs, self._inputs), gp.noise(self._inputs)
+    def __init__(self, source: MultiFidelityGP) -> None:
+        self.source, self.gp = source, source.varying({})
+        gp, kernel = self.gp, self.gp.covar_module
+        self._x = gp.inputs(*gp.train_inputs)
+        covariance, noise = kernel.forward(self._x, self._x), gp.noise(self._x)
         self._factor, failed = factorise(covariance, noise)
-        for extra in torch.logspace(-8, 0, 9).tolist():
+        for power in range(-8, 1):
             if failed.any():
-                noise = noise + extra * failed[:, None] * kernel.variance(self._inputs)
+                noise = noise + 10.0**power * covariance.diagonal(0, 1, 2) * failed[:, None]
                 self._factor, failed = factorise(covariance, noise)
-        self._residuals = scores
+        self._residuals = gp.train_targets - gp.mean(*gp.train_inputs)
         if gp.fixed_trend:
-            terms = gp.fixed_terms(design)
-            self._coefficients = torch.linalg.pinv(terms) @ scores.T
-            self._residuals = scores - (terms @ self._coefficients).T
-            self._white_terms = self._explained(terms.expand(len(scores), -1, -1))
-            self._unmixing = torch.linalg.pinv(self._white_terms, rtol=1e-10)
+            terms, self._slopes = gp.fixed_terms(*gp.train_inputs), gp.fixed_slopes()
+            self._white_terms, self._unmixing = trend_factors(self._factor, terms)
         self._weights = torch.cholesky_solve(self._residuals[..., None], self._factor)
 
         # The mean is linear in the trend and in each level's correlations: fold in all the rest.
-        loadings = kernel.loadings(design.level)
-        finest = kernel.loadings(design.level[-1:])
-        scaled = finest * loadings * self._weights.mT
-        self._trend = scaled.sum(dim=1) @ self._inputs.trend
-        self._starts = [first_row(design.level, level) for level in range(gp.levels)]
+        features, terms, level = kernel.unpack(self._x)
+        finest = kernel.loadings(level.max()[None])
+        scaled = finest * kernel.loadings(level) * self._weights.mT
+        self._trend = scaled.sum(dim=1) @ terms
         amounts, self._levels = scaled * (2 * kernel.log_sd[..., None]).exp(), []
-        for level, start in enumerate(self._starts):
-            reached = finest[:, level, 0].nonzero()[:, 0]  # the components that lean on this level
+        for each in range(gp.levels):
+            reached = finest[:, each, 0].nonzero()[:, 0]  # the components that lean on this level
             if len(reached):
-                known, scales = self._inputs.features[start:], (-kernel.log_lengthscale).exp()
-                self._levels.append(
-                    (reached, known, scales[reached, level], amounts[reached, level, start:])
-                )
+                rows = slice(first_row(level, each), None)
+                self._levels.append((each, reached, features[rows], amounts[reached, each, rows]))
 
-    def _at(self, unit: Tensor, raw: Tensor) -> Design:
-        return Design(unit, raw, self.design.level[-1].expand(len(unit)))
-
-    def mean(self, unit: Tensor, raw: Tensor) -> Tensor:
-        """`(points, components)` at settings `(points, parameters)`; differentiable."""
-        inputs = self.gp.inputs(self._at(unit, raw))
-        total = inputs.trend @ self._trend.T
+    def mean(self, settings: Tensor) -> Tensor:
+        """`(points, components)` at `(points, parameters)`; differentiable."""
+        kernel = self.gp.covar_module
+        features, terms, _ = kernel.unpack(self.gp.inputs(settings))
+        total = terms @ self._trend.T
         if self.gp.fixed_trend:
-            total = self.gp.fixed_terms(self._at(unit, raw)) @ self._coefficients
-        for reached, *level in self._levels:
-            total = total.index_add(1, reached, self._sums(inputs.features, *level).T)
+            total = self.gp.fixed_terms(settings) @ self._slopes
+        for level, reached, known, amounts in self._levels:
+            sums = [
+                amounts[:, None] @ kernel.local(level, some, known, reached).mT
+                for some in features.split(max(_BLOCK // amounts.numel(), 16))
+            ]
+            total = total.index_add(1, reached, torch.cat(sums, dim=-1)[:, 0].T)
         return total
 
-    def _sums(self, points: Tensor, known: Tensor, scales: Tensor, amounts: Tensor) -> Tensor:
-        """What one level's GP adds to the mean, `(components, points)`."""
-        kernel = self.gp.kernel
-        if not (points.requires_grad or kernel.separable):
-            return weighted_sums(kernel.name, points, known, scales, amounts)
-        parts = [
-            amounts[:, None] @ kernel.correlation(known * scales[:, None], some * scales[:, None])
-            for some in points.split(max(_BLOCK // amounts.numel(), 16))
-        ]
-        return torch.cat(parts, dim=-1)[:, 0]
-
-    def variance(self, unit: Tensor, raw: Tensor) -> Tensor:
+    def variance(self, settings: Tensor) -> Tensor:
         """`(points, components)`: that of a new run, so with the finest level's noise."""
         parts = []
-        size = max(16 * _BLOCK // self.scores.numel(), 16)
-        for some in zip(unit.split(size), raw.split(size), strict=True):
-            inputs = self.gp.inputs(self._at(*some))
-            explained = self._explained(self.gp.kernel.covariance(self._inputs, inputs))
-            remaining = self.gp.kernel.variance(inputs) - explained.square().sum(dim=-2)
-            if self.gp.fixed_trend:
-                remaining = remaining + self._trend_error(*some, explained).square().sum(dim=-2)
-            parts.append(remaining.clamp_min(0) + self.gp.noise(inputs))
+        for some in settings.split(max(16 * _BLOCK // self._residuals.numel(), 16)):
+            x, explained, added = self._factors(some)
+            remaining = self.gp.covar_module.forward(x, x, diag=True)
+            remaining = remaining - explained.square().sum(dim=-2) + added.square().sum(dim=-2)
+            parts.append(remaining.clamp_min(0) + self.gp.noise(x))
         return torch.cat(parts, dim=-1).T
 
-    def covariance(self, unit: Tensor, raw: Tensor, *, noisy: bool = True) -> Tensor:
+    def covariance(self, settings: Tensor, *, noisy: bool = True) -> Tensor:
         """`(components, points, points)`, with the finest level's noise or without."""
-        inputs = self.gp.inputs(self._at(unit, raw))
-        explained = self._explained(self.gp.kernel.covariance(self._inputs, inputs))
-        remaining = self.gp.kernel.covariance(inputs, inputs) - explained.mT @ explained
-        if self.gp.fixed_trend:
-            error = self._trend_error(unit, raw, explained)
-            remaining = remaining + error.mT @ error
-        return remaining + noisy * torch.diag_embed(self.gp.noise(inputs))
+        x, explained, added = self._factors(settings)
+        remaining = self.gp.covar_module.forward(x, x) - explained.mT @ explained + added.mT @ added
+        return remaining + noisy * torch.diag_embed(self.gp.noise(x))
 
-    def _explained(self, cross: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._factor, cross, upper=False)
-
-    def _trend_error(self, unit: Tensor, raw: Tensor, explained: Tensor) -> Tensor:
-        """A factor `(components, runs, points)` of the covariance due to the unknown trend."""
-        terms = self.gp.fixed_terms(self._at(unit, raw))
-        return self._unmixing.mT @ (terms.T - self._white_terms.mT @ explained)
+    def _factors(self, settings: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The kernel's inputs, and factors of what the runs explain and an unknown trend adds."""
+        x = self.gp.inputs(settings)
+        cross = self.gp.covar_module.forward(self._x, x)
+        explained = torch.linalg.solve_triangular(self._factor, cross, upper=False)
+        if not self.gp.fixed_trend:
+            return x, explained, explained[:, :0]
+        gap = self.gp.fixed_terms(settings).T - self._white_terms.mT @ explained
+        return x, explained, self._unmixing.mT @ gap
 
     def log_likelihood(self) -> Tensor:
         """Each component's log marginal likelihood, over all runs of all levels."""
         misfit = (self._residuals * self._weights[..., 0]).sum(dim=1)
         volume = self._factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=1)
-        return -0.5 * (misfit + self.scores.shape[1] * math.log(2 * math.pi)) - volume
+        return -0.5 * (misfit + self._residuals.shape[1] * math.log(2 * math.pi)) - volume
 
     @cached_property
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
@@ -126,9 +108,9 @@ class Predictor:
             span = self._white_terms @ self._unmixing
             lost = torch.linalg.solve_triangular(self._factor.mT, span, upper=True)
             universal = precision - lost @ lost.mT
-        errors, variances = [], []
-        for run in range(self._starts[-1], len(self.design.level)):
-            same = (self.design.unit - self.design.unit[run]).abs().amax(dim=-1) < 1e-6
+        errors, variances, unit = [], [], self.gp.unit
+        for run in self.gp.rows(self.gp.levels - 1).tolist():
+            same = (unit - unit[run]).abs().amax(dim=-1) < 1e-6
             group = same.nonzero()[:, 0]
             own = int(same[:run].sum())
             covariance = torch.linalg.inv(precision[:, group][:, :, group])

@@ -1,0 +1,47 @@
+"""The Python objects that a command's keys describe by Hydra's `_target_`."""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from torchcal.core.errors import InputError
+
+if TYPE_CHECKING:
+    from torchcal.emulation.emulator import Emulator
+
+
+def parts(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys `kernel` and `features` as functions, so that what they make is seeded."""
+    made = {}
+    for key in ("kernel", "features"):
+        if isinstance(node := config.get(key), Mapping):
+            made[key] = partial(instantiate, node, _partial_=False, _convert_="all")
+        elif key in config:
+            made[key] = node
+    return made
+
+
+def emulator(config: Mapping[str, Any]) -> "Emulator":
+    from torchcal.emulation.emulator import Emulator
+
+    return Emulator.load(config["emulator"], device=config["device"], **parts(config))
+
+
+def for_training(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The keywords of `train` or `validate`. Loggers and callbacks write to `folder`."""
+    try:
+        trainer = instantiate({"trainer": config["trainer"]}, _convert_="all")["trainer"]
+    except InstantiationException as error:
+        raise InputError(f"trainer cannot be built: {' '.join(str(error).split())}") from None
+    if isinstance(trainer, dict) and any(value is not None for value in trainer.values()):
+        from lightning.pytorch.loggers import CSVLogger
+
+        trainer.setdefault("default_root_dir", folder)
+        if trainer.get("logger") in (True, "csv"):
+            trainer["logger"] = CSVLogger(folder, name="", version="")
+    keywords = {key: value for key, value in config.items() if key != "out"} | parts(config)
+    return keywords | {"model": config["model"] | parts(config["model"]), "trainer": trainer}

@@ -1,0 +1,87 @@
+"""The marginal likelihood that fitting maximises."""
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchcal.emulation.gp.hyperpriors import call_with
+
+
+class LogPosterior(gpytorch.mlls.MarginalLogLikelihood):
+    """A `MultiFidelityGP`'s exact log marginal likelihood, plus its log priors if it uses them.
+
+    Unlike `ExactMarginalLogLikelihood` it is not divided by the number of runs, always factorises,
+    has a closed-form gradient, and gives NaN for a failed member of a batch instead of raising.
+    """
+
+    def __init__(self, gp: gpytorch.models.ExactGP) -> None:
+        super().__init__(gp.likelihood, gp)
+
+    def forward(self, residuals: Tensor, known: Tensor | None = None) -> Tensor:
+        """Of `residuals (..., runs)` about the mean, summed over all batch axes but the first.
+
+        `known (..., runs, runs)` is added to the covariance.
+        """
+        gp = self.model
+        x = gp.inputs(*gp.train_inputs)
+        covariance = gp.covar_module.forward(x, x)
+        if known is not None:
+            covariance = covariance + known
+        terms = [_LogMarginal.apply(covariance, gp.noise(x), residuals)]
+        if gp.likelihood.field is not None:
+            terms.append(gp.likelihood.field.log_volume(len(gp.rows(gp.levels - 1))))
+        if not gp.fixed_trend:
+            terms += [prior.log_prob(of(owner)) for _, owner, prior, of, _ in gp.named_priors()]
+        return sum(term[..., None, None].flatten(1).sum(dim=1) for term in terms)
+
+    def loss(self, values: dict[str, Tensor], *arguments: Tensor) -> Tensor:
+        """Minus `forward`, with `values` in place of the GP's parameters of those names."""
+        return -call_with(self, {f"model.{key}": values[key] for key in values}, *arguments)
+
+
+def factorise(covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Cholesky factors of covariance plus noise, and which of them failed."""
+    noisy = covariance.clone()
+    noisy.diagonal(dim1=-2, dim2=-1).add_(noise)
+    # The transpose of a symmetric matrix is itself, laid out as LAPACK wants it.
+    factor, failed = torch.linalg.cholesky_ex(noisy.mT)
+    if failed.any():
+        factor[failed > 0] = torch.eye(factor.shape[-1]).to(factor)
+    return factor, failed > 0
+
+
+class _LogMarginal(torch.autograd.Function):
+    """The gradient by the covariance is (w w' - inverse) / 2, with w = inverse @ targets."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, noise: Tensor, targets: Tensor) -> Tensor:
+        factor, failed = factorise(covariance, noise)
+        white = torch.linalg.solve_triangular(factor, targets[..., None], upper=False)
+        ctx.save_for_backward(factor, white)
+        value = -0.5 * white.square().sum(dim=(-2, -1)) - factor.diagonal(0, -2, -1).log().sum(-1)
+        return (value - 0.5 * targets.shape[-1] * math.log(2 * math.pi)).where(~failed, torch.nan)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        factor, white = ctx.saved_tensors
+        weights = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+        gradient = torch.cholesky_inverse(factor).mT.addcmul_(weights, weights.mT, value=-1)
+        gradient.mul_(-0.5 * upstream[..., None, None])
+        return (
+            gradient,
+            gradient.diagonal(0, -2, -1).clone(),
+            -upstream[..., None] * weights[..., 0],
+        )
+
+
+def trend_factors(factor: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+    """A fixed trend's `terms (runs, terms)` whitened by a Cholesky factor, and their inverse.
+
+    With `explained` a cross covariance whitened alike, `inverse' (new terms' - white' explained)`
+    is a factor of the covariance that universal kriging adds for the unknown trend.
+    """
+    white = torch.linalg.solve_triangular(factor, terms, upper=False)
+    return white, torch.linalg.pinv(white, rtol=1e-10)
