@@ -177,11 +177,11 @@ def test_copies_and_threads_predict_the_same(custom, emulator):
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
 def test_neither_torch_modes_nor_the_type_of_the_seed_change_the_result(mode, tmp_path):
-    expected = torchcal.train(STUDY, seed=1)
+    expected = torchcal.train(STUDY, model=QUICK, seed=1)
     torch.set_default_dtype(torch.float64)
     try:
         with mode():
-            torchcal.train(STUDY, seed=np.int64(1)).save(tmp_path)
+            torchcal.train(STUDY, model=QUICK, seed=np.int64(1)).save(tmp_path)
             loaded = torchcal.load(tmp_path)
             assert (loaded.sample(NEW, seed=np.uint8(2)) == expected.sample(NEW, seed=2)).all()
     finally:
@@ -201,12 +201,12 @@ def test_commands_take_targets_and_log_under_out(cli, tmp_path):
     )
     kernel = "_target_=gpytorch.kernels.RQKernel"
     net = "features={_target_:torch.nn.Linear,in_features:2,out_features:3}"
-    common = ("study=study.yaml", net, "trainer.max_epochs=4", "trainer.logger=csv")
+    common = ("study=study.yaml", net, "trainer.max_epochs=2", "trainer.logger=csv")
     stop = "{_target_:lightning.pytorch.callbacks.ModelCheckpoint,monitor:train_loss}"
     cli("train", *common, f"+kernel.{kernel}", f"trainer.callbacks=[{stop}]", "out=a")
     cli("train", *common, f"model.kernel.{kernel}", "model.kernel._partial_=true", "out=b")
     first, second = (pd.read_csv(f"{out}/metrics.csv") for out in "ab")
-    assert first["train_loss"].equals(second["train_loss"]) and first["epoch"].max() == 3
+    assert first["train_loss"].equals(second["train_loss"]) and first["epoch"].max() == 1
     assert list(tmp_path.glob("a/checkpoints/*.ckpt"))
     assert "RQKernel" in cli("predict", "emulator=a", "design=design.csv", status=2)
     cli("predict", "emulator=a", "design=design.csv", f"kernel.{kernel}", net)

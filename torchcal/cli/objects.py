@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def parts(config: Mapping[str, Any]) -> dict[str, Any]:
     """The keys `kernel` and `features` as functions, so that what they make is seeded."""
-    made = {}
+    made: dict[str, Any] = {}
     for key in ("kernel", "features"):
         if isinstance(node := config.get(key), Mapping):
             made[key] = partial(instantiate, node, _partial_=False, _convert_="all")

@@ -120,7 +120,7 @@ def _restored(
         )
     if "kernel" in custom:
         gp.kernel_name = custom["kernel"].split()[0]
-    if isinstance(features, torch.nn.Module):
+    if isinstance(features, torch.nn.Module) and gp.input_map.network is not None:
         with torch.inference_mode(any(each.is_inference() for each in features.parameters())):
             features.load_state_dict(gp.input_map.network.state_dict())
     return gp

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -28,7 +29,7 @@ class BatchLBFGS(torch.optim.Optimizer):
     """
 
     def __init__(
-        self, parameters: list[Tensor], problems: int, objective: Objective, tolerance: float
+        self, parameters: list[Parameter], problems: int, objective: Objective, tolerance: float
     ) -> None:
         super().__init__(parameters, {})
         self._sizes = [each.numel() // problems for each in parameters]

@@ -19,7 +19,7 @@ class GPFit(lightning.LightningModule):
 
     Where there are several problems, they are the first axis of those parameters.
     `loss(values, problems)` gets the parameters of at most `chunk` problems and their indices, and
-    returns one loss each. A step of L-BFGS logs their sum as `train_loss`, and under the `stage`.
+    returns one loss each. An epoch logs their sum as `train_loss`, and under the `stage`.
     """
 
     optimiser: BatchLBFGS
@@ -61,12 +61,12 @@ class GPFit(lightning.LightningModule):
 
     def training_step(self, _: int) -> None:
         self.optimizers().step()  # type: ignore[union-attr]
-        total = self.optimiser.loss.nan_to_num(posinf=0).sum()
-        self.log("train_loss", total, prog_bar=True)
-        if self.logger:
-            self.log(f"train_loss/{self.stage.replace(' ', '_')}", total)
         self._advance(1)
         self.trainer.should_stop |= not self.optimiser.active.any()
+        if self.trainer.is_last_batch or self.trainer.should_stop:
+            total = self.optimiser.loss.nan_to_num(posinf=0).sum()
+            self.log("train_loss", total, prog_bar=True)
+            self.log(f"train_loss/{self.stage.replace(' ', '_')}", total)
 
     def minimise(self, steps: int, given: TrainerOptions | None = None) -> Tensor:
         """Leave the best values in `gp`, and return the losses.
@@ -74,7 +74,7 @@ class GPFit(lightning.LightningModule):
         A problem whose loss is not finite at its start stays there, with an infinite loss.
         """
         device = next(self.parameters()).device
-        # Callbacks act between epochs, so each step is one. Without any, that only costs time.
+        # Callbacks and loggers act once an epoch, so each step is one. Unwatched, that is wasted.
         epochs, batches = (steps, 1) if given else (1, steps)
         with (
             progress.task(f"Fitting the {self.stage}", steps) as self._advance,

@@ -61,10 +61,10 @@ def trainer(
     takes a cluster's environment for a request to train on several processes, and Ctrl-C
     leaves it as a `KeyboardInterrupt`. Use it inside `isolated`, where threads take turns.
     """
-    given = checked_trainer(given)
-    for callback in given.get("callbacks", ()):
+    own = checked_trainer(given)
+    for callback in own.get("callbacks", ()):
         _forget(callback)
-    callbacks = [*options.get("callbacks", ()), *given.get("callbacks", ())]
+    own["callbacks"] = callbacks = [*options.get("callbacks", ()), *own.get("callbacks", ())]
     quiet: dict[str, Any] = {
         "accelerator": device.type,
         "devices": 1 if device.index is None else [device.index],
@@ -76,7 +76,7 @@ def trainer(
     made = None
     try:
         with _restoring_globals():
-            made = lightning.Trainer(**quiet | options | given | {"callbacks": callbacks})
+            made = lightning.Trainer(**quiet | options | own)
             if made.world_size > 1 or made.strategy.root_device.type != device.type:
                 raise InputError("trainer= cannot choose other or more devices. Use device=.")
             yield made

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -15,8 +15,8 @@ from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.config import MapConfig, ModelConfig
 from torchcal.emulation.gp.exact import MultiFidelityGP
 
-KernelChoice = Kernel | Callable[[], Kernel] | None
-FeaturesChoice = nn.Module | Callable[[], nn.Module] | None
+KernelChoice: TypeAlias = Kernel | Callable[[], Kernel] | None
+FeaturesChoice: TypeAlias = nn.Module | Callable[[], nn.Module] | None
 
 _WANTED = {
     "kernel": (Kernel, "a GPyTorch kernel without batch_shape, such as gpytorch.kernels.RQKernel"),

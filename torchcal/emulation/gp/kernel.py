@@ -10,10 +10,12 @@ from torch import Tensor
 
 from torchcal.emulation.config import Priors
 from torchcal.emulation.gp.hyperpriors import add_hyperparameter, attribute, call_with
-from torchcal.emulation.gp.matern import FusedMatern
+from torchcal.emulation.gp.matern import FusedMatern, weighted_sums
 
 # The prior sd of a base kernel's raw parameters about their start: as broad as the other priors.
 _BASE_SD = 1.5
+# Covariance entries computed at a time, which bounds memory.
+_BLOCK = 2**21
 # Evaluating a base kernel swaps its parameters and GPyTorch's settings, which threads share.
 _TURN = threading.RLock()
 
@@ -111,6 +113,18 @@ class FidelityKernel(gpytorch.kernels.Kernel):
         size = 1 if self.separable else first.shape[-1]
         pairs = zip(first.split(size, dim=-1), second.split(size, dim=-1), strict=True)
         return reduce(torch.mul, (self._base(level, components, *pair, diag) for pair in pairs))
+
+    def local_sums(
+        self, points: Tensor, level: int, components: Tensor, known: Tensor, amounts: Tensor
+    ) -> Tensor:
+        """`local(level, points, known) @ amounts` as `(components, points)`, a block at a time."""
+        base = self.base_kernel
+        if isinstance(base, FusedMatern) and not (self.separable or points.requires_grad):
+            scales = (-self.log_lengthscale[components, level]).exp()
+            return weighted_sums(base.name, points, known, scales, amounts)
+        blocks = points.split(max(_BLOCK // amounts.numel(), 16))
+        sums = [amounts[:, None] @ self.local(level, known, some, components) for some in blocks]
+        return torch.cat(sums, dim=-1)[:, 0]
 
     def _base(
         self, level: int, components: Tensor | slice, first: Tensor, second: Tensor, diag: bool

@@ -1,6 +1,7 @@
 """The marginal likelihood that fitting maximises."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import gpytorch
@@ -35,7 +36,9 @@ class LogPosterior(gpytorch.mlls.MarginalLogLikelihood):
             terms.append(gp.likelihood.field.log_volume(len(gp.rows(gp.levels - 1))))
         if not gp.fixed_trend:
             terms += [prior.log_prob(of(owner)) for _, owner, prior, of, _ in gp.named_priors()]
-        return sum(term[..., None, None].flatten(1).sum(dim=1) for term in terms)
+        return reduce(
+            torch.add, (torch.atleast_2d(term[..., None]).flatten(1).sum(1) for term in terms)
+        )
 
     def loss(self, values: dict[str, Tensor], *arguments: Tensor) -> Tensor:
         """Minus `forward`, with `values` in place of the GP's parameters of those names."""

@@ -23,6 +23,8 @@ _STRETCH = {
     "matern32": 3**0.5 / _LN2,
     "matern52": 5**0.5 / _LN2,
 }
+# Entries of a buffer, three of which fit in the processor's cache.
+_CACHED = 2**17
 
 
 class FusedMatern(gpytorch.kernels.Kernel):
@@ -51,6 +53,26 @@ def correlation(name: KernelName, first: Tensor, second: Tensor) -> Tensor:
     return _profile(name, _squares(first, second), slope=False)[0]
 
 
+def weighted_sums(
+    name: KernelName, points: Tensor, known: Tensor, scales: Tensor, amounts: Tensor
+) -> Tensor:
+    """Each component's correlations times its `amounts (components, runs)`, without gradients.
+
+    `points (points, d)` and `known (runs, d)` are shared by the components, which multiply them by
+    `scales (components, d)`. The result is `(components, points)`. Calibration spends most of its
+    time here, so it takes the fewest passes over buffers that stay in the processor's cache.
+    """
+    rates = (_STRETCH[name] * scales).square()
+    size = min(max(_CACHED // amounts.numel(), 4), max(len(points), 1))
+    buffers, sums = points.new_empty(3, amounts.numel() * size), []
+    for some in points.split(size):
+        gaps = (some.T[:, :, None] - known.T[:, None]).square_().flatten(1)
+        squares, *work = buffers[:, : len(some) * amounts.numel()].view(3, len(rates), -1)
+        value, _ = _profile(name, torch.mm(rates, gaps, out=squares), *work, slope=False)
+        sums.append(amounts[:, None] @ value.view(len(rates), len(some), len(known)).mT)
+    return torch.cat(sums, dim=-1)[:, 0]
+
+
 def _squares(first: Tensor, second: Tensor) -> Tensor:
     """Squared distances, as one matrix product."""
     one, other = (x.square().sum(dim=-1, keepdim=True) for x in (first, second))
@@ -59,15 +81,18 @@ def _squares(first: Tensor, second: Tensor) -> Tensor:
     return left @ right.mT
 
 
-def _profile(name: KernelName, squares: Tensor, *, slope: bool) -> tuple[Tensor, Tensor]:
+def _profile(
+    name: KernelName, squares: Tensor, *buffers: Tensor, slope: bool
+) -> tuple[Tensor, Tensor]:
     """The correlation and, if asked for, -2 times its derivative by `squares`, which it reuses."""
     # The upper limits keep products of tiny correlations clear of slow subnormal numbers.
     if name == "rbf":
         value = squares.clamp_(0, 150).neg_().exp2_()
         return value, 2 * _LN2 * value if slope else value
-    power = squares.clamp_(1e-40, 2e4).rsqrt()  # faster than sqrt
+    power, decay = buffers or (torch.empty_like(squares), torch.empty_like(squares))
+    torch.rsqrt(squares.clamp_(1e-40, 2e4), out=power)  # faster than sqrt
     torch.addcmul(squares.new_zeros(()), power, squares, value=-1, out=power)
-    decay = power.exp2()
+    torch.exp2(power, out=decay)
     if name == "matern12":
         return decay, (-_LN2 * decay / power).where(power < -1e-6, 0.0) if slope else decay
     if slope:

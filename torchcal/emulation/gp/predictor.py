@@ -10,8 +10,8 @@ from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.kernel import first_row
 from torchcal.emulation.gp.marginal import factorise, trend_factors
 
-# Covariance entries computed at a time: small enough to stay in the processor's cache.
-_BLOCK = 2**18
+# Covariance entries computed at a time, which bounds memory.
+_BLOCK = 2**22
 
 
 class Predictor:
@@ -56,18 +56,16 @@ class Predictor:
         total = terms @ self._trend.T
         if self.gp.fixed_trend:
             total = self.gp.fixed_terms(settings) @ self._slopes
-        for level, reached, known, amounts in self._levels:
-            sums = [
-                amounts[:, None] @ kernel.local(level, some, known, reached).mT
-                for some in features.split(max(_BLOCK // amounts.numel(), 16))
-            ]
-            total = total.index_add(1, reached, torch.cat(sums, dim=-1)[:, 0].T)
+        for level, reached, *runs in self._levels:
+            total = total.index_add(
+                1, reached, kernel.local_sums(features, level, reached, *runs).T
+            )
         return total
 
     def variance(self, settings: Tensor) -> Tensor:
         """`(points, components)`: that of a new run, so with the finest level's noise."""
         parts = []
-        for some in settings.split(max(16 * _BLOCK // self._residuals.numel(), 16)):
+        for some in settings.split(max(_BLOCK // self._residuals.numel(), 16)):
             x, explained, added = self._factors(some)
             remaining = self.gp.covar_module.forward(x, x, diag=True)
             remaining = remaining - explained.square().sum(dim=-2) + added.square().sum(dim=-2)
