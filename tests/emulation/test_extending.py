@@ -35,7 +35,14 @@ class Cauchy(kernels.Kernel):
 
 def network(activation=nn.Tanh):
     twice = nn.Linear(3, 3)
-    layers = [nn.Linear(2, 3), nn.BatchNorm1d(3), activation(), nn.Dropout(), twice, twice]
+    layers = [
+        nn.utils.spectral_norm(nn.Linear(2, 3)),
+        nn.BatchNorm1d(3),
+        activation(),
+        nn.Dropout(),
+        twice,
+        twice,
+    ]
     return nn.Sequential(*layers)
 
 
@@ -59,6 +66,9 @@ def test_the_gp_is_a_gpytorch_model_that_agrees_with_the_emulator(name):
     variance = emulator.optimism * emulator.scale**2 * runs.variance.T.numpy()
     assert mean == pytest.approx(emulator.coefficient_mean(x).numpy(), abs=1e-6)
     assert variance == pytest.approx(emulator.coefficient_variance(x).numpy(), rel=1e-3)
+
+    with pytest.raises(InputError, match="levels from 0 to 1"):
+        gp(x, 2)
 
     marginal = gpytorch.ExactMarginalLogLikelihood(gp.likelihood, gp.train())
     marginal(gp(*gp.train_inputs), gp.train_targets).sum().backward()
@@ -108,7 +118,10 @@ def test_a_network_is_learned_on_a_copy_and_filled_by_load(tmp_path):
     assert error(emulator) < 0.05 and emulator.gp.input_map.fitted_weights() == 6
     emulator.save(tmp_path)
     torchcal.load(tmp_path, kernel=kernel, features=given)
-    assert torch.equal(given.weight, learned.weight.float())
+    lazy = nn.LazyLinear(3)
+    torchcal.load(tmp_path, kernel=kernel, features=lazy)
+    for filled in (given, lazy):
+        assert torch.equal(filled.weight, learned.weight.float())
 
 
 def test_dropout_and_batch_norm_stay_out_of_predictions(custom):

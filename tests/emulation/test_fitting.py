@@ -102,6 +102,7 @@ def test_early_stopping_and_checkpoints_start_afresh_in_each_fit(tmp_path):
         ("csv", "trainer cannot be of type str"),
         ({"max_epoch": 3}, "Did you mean 'max_epochs'"),
         ({"max_epochs": -5}, "max_epochs"),
+        ({"max_epochs": "ten"}, "whole number"),
         ({"logger": "wandb"}, "csv or a Lightning logger"),
         ({"callbacks": [print]}, "Lightning callbacks"),
         ({"callbacks": [EarlyStopping("val_loss")]}, "train_loss"),

@@ -193,6 +193,7 @@ def test_covariance_is_positive_semidefinite_and_warps_are_monotone(seed, kernel
     covariance = gp.covar_module(x).to_dense().detach()
     assert torch.linalg.eigvalsh(covariance).min() > -1e-6
     torch.testing.assert_close(covariance.diagonal(0, 1, 2), gp.covar_module(x, diag=True))
+    torch.testing.assert_close(gp.covar_module(x)[1].to_dense(), covariance[1])
     gp.input_map.mix.data.zero_()
     line = torch.linspace(-1, 2, 30, dtype=torch.float64)[:, None].expand(-1, 2)
     assert (gp.input_map(line)[0].diff(dim=0) > 0).all()

@@ -47,3 +47,12 @@ def test_version_1_keeps_its_place_dates_and_likelihoods():
     series = torchcal.load(FIXTURES / "gp-1-noise")
     assert "from 2020-01-01 to 2020-01-30" in series.describe()
     assert "rbf kernel: -17.466, 1.131, 2.836 (chosen)" in series.describe()
+
+
+@pytest.mark.parametrize("name", ["map", "noise", "kriging"])
+def test_version_1_is_the_same_once_saved_again(name, tmp_path):
+    old = torchcal.load(FIXTURES / f"gp-1-{name}")
+    old.save(tmp_path)
+    new = torchcal.load(tmp_path)
+    assert new.predict(old.fine_settings).identical(old.predict(old.fine_settings))
+    assert new.leave_one_out().identical(old.leave_one_out())

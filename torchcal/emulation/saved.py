@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
+from torchcal.core.checks import checked_path
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
 from torchcal.core.isolation import isolated
@@ -54,7 +55,7 @@ def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> Non
     }
     if custom := _descriptions(gp):
         state |= {"custom": custom, "probe": probe(gp).cpu().numpy()}
-    save_model(path, KIND, VERSION, state)
+    save_model(checked_path(path, "path"), KIND, VERSION, state)
 
 
 def _descriptions(gp: MultiFidelityGP) -> dict[str, str]:
@@ -70,7 +71,8 @@ def _descriptions(gp: MultiFidelityGP) -> dict[str, str]:
 def read_fields(
     path: str | os.PathLike[str], kernel: KernelChoice, features: FeaturesChoice, device: str
 ) -> dict[str, Any]:
-    where, state = resolve_device(device), load_model(path, KIND, VERSION, dict)
+    where = resolve_device(device)
+    state = load_model(checked_path(path, "path"), KIND, VERSION, dict)
     space = ParameterSpace.from_state(state["space"])
     with isolated(0, where):
         gp = _restored(path, state, space, kernel, features)
@@ -121,6 +123,7 @@ def _restored(
     if "kernel" in custom:
         gp.kernel_name = custom["kernel"].split()[0]
     if isinstance(features, torch.nn.Module) and gp.input_map.network is not None:
-        with torch.inference_mode(any(each.is_inference() for each in features.parameters())):
+        made = [each for each in features.parameters() if not torch.nn.parameter.is_lazy(each)]
+        with torch.inference_mode(any(each.is_inference() for each in made)):
             features.load_state_dict(gp.input_map.network.state_dict())
     return gp

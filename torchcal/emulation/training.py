@@ -17,7 +17,7 @@ from torchcal.emulation.distance import prepare
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.fit.hyperparameters import fit_hyperparameters
 from torchcal.emulation.fit.trainer import TrainerOptions, checked_trainer
-from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice, build_gp
+from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice, build_gp, private_copy
 from torchcal.emulation.gp.predictor import Predictor
 
 MOST_RUNS = 2000
@@ -38,6 +38,8 @@ def train_emulator(
     """Fit the emulator that `config`, a preset, describes. The rest is as in `torchcal.train`."""
     model, where = ModelConfig.check(config, "model."), resolve_device(device)
     seed, trainer = checked_seed(seed), checked_trainer(trainer)
+    with isolated(seed, where):
+        kernel, features = private_copy(kernel, "kernel"), private_copy(features, "features")
     study = prepare(study, config)
     _check_size(study, model)
     reduction = reduce_study(study, model)

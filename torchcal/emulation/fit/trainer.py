@@ -38,6 +38,8 @@ def checked_trainer(given: TrainerOptions | None) -> dict[str, Any]:
     known = inspect.signature(lightning.Trainer).parameters
     for key in options.keys() - known:
         raise InputError(f"trainer.{key} is not an option of the Trainer. {choices(key, known)}")
+    for key in options.keys() & {"max_epochs", "min_epochs", "max_steps", "min_steps"}:
+        check_type(options[key], int, f"trainer.{key}", "a whole number")
     if options.get("logger") in (True, "csv"):
         options["logger"] = CSVLogger(options.get("default_root_dir", "."))
     for key, kind, wanted in (

@@ -26,7 +26,7 @@ _WANTED = {
 _PROBED = 12
 
 
-def _private_copy(given: Any, name: str) -> Any:
+def private_copy(given: Any, name: str) -> Any:
     """The `kernel` or `features` in float64, from an object or from what makes one when called."""
     if given is None:
         return None
@@ -47,7 +47,7 @@ def build_gp(
     features: FeaturesChoice = None,
 ) -> MultiFidelityGP:
     """An unfitted GP of settings, levels and targets, once the user's objects have been tried."""
-    base, network = _private_copy(kernel, "kernel"), _private_copy(features, "features")
+    base, network = private_copy(kernel, "kernel"), private_copy(features, "features")
     settings, level, targets = (torch.tensor(each) for each in runs)
     if network is not None:
         if config.fit.estimator == "likelihood":

@@ -1,13 +1,14 @@
 """One GP per component, over all levels, as a batch."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from torchcal.core.errors import InputError
 from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.gp.features import InputMap
@@ -77,7 +78,14 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
 
     def __call__(self, settings: Tensor, level: Tensor | int | None = None) -> MultivariateNormal:
         """The noise-free targets: their prior in train mode, and their posterior in eval mode."""
-        runs = settings.to(self.settings), self._column(settings, level)
+        settings = torch.as_tensor(settings).to(self.settings)
+        runs = settings, self._column(settings, level)
+        known = (runs[1] >= 0) & (runs[1] < self.levels)
+        if settings.shape[1:] != self.settings.shape[1:] or not known.all():
+            raise InputError(
+                f"The GP takes settings of shape (runs, {self.settings.shape[1]}), and levels from "
+                f"0 to {self.levels - 1}."
+            )
         # Conjugate gradients, GPyTorch's choice for many runs, fail with so little noise.
         with gpytorch.settings.fast_computations(solves=False):
             result = super().__call__(*runs)
@@ -145,8 +153,8 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         jitter = _JITTER * self.covar_module.forward(x, x, diag=True)
         return self.likelihood.variance(features, level) + jitter + floor
 
-    def _noise_at(self, *runs: Any) -> Tensor:
-        return self.noise(self.inputs(*runs))
+    def _noise_at(self, settings: Tensor, level: Tensor | int | None = None) -> Tensor:
+        return self.noise(self.inputs(settings, level))
 
     def own(self) -> Values:
         """The hyperparameters that each component fits for itself, as `(components, ...)`."""
@@ -155,6 +163,8 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
 
     def varying(self, values: Values) -> Self:
         """A copy in which these parameters have these values, and all others are frozen."""
+        with torch.no_grad():  # drops any graph that a layer has kept, which cannot be copied
+            self.input_map(self.settings[:1])
         varied = copy.deepcopy(self).requires_grad_(False)
         for name, value in values.items():
             varied.get_parameter(name).requires_grad_().data = value.clone()

@@ -1,5 +1,6 @@
 """The covariance that couples levels of fidelity."""
 
+import copy
 import threading
 from functools import partial, reduce
 from typing import Any
@@ -62,6 +63,14 @@ class FidelityKernel(gpytorch.kernels.Kernel):
     @property
     def batch_shape(self) -> torch.Size:
         return self.log_sd.shape[:-1]
+
+    def __getitem__(self, index: Any) -> "FidelityKernel":
+        """The kernel of some components."""
+        part = copy.deepcopy(self)
+        fitted = map(part.base_kernel.get_parameter, self._fitted)
+        for value in (*part.parameters(recurse=False), *fitted):
+            value.data = value.data[index]
+        return part
 
     def unpack(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Features, the trend's terms, and levels `(runs,)`, which are the same across a batch."""
@@ -136,11 +145,11 @@ class FidelityKernel(gpytorch.kernels.Kernel):
         with _TURN, gpytorch.settings.lazily_evaluate_kernels(False):
             raws = [attribute(name, self.base_kernel)[components] for name in self._fitted]
             raws = [raw.select(axes, level).expand(*batch, *raw.shape[axes + 1 :]) for raw in raws]
-            flat = (each.flatten(0, len(batch) - 1) for each in (first, second, *raws))
+            flat = (each[None].flatten(0, len(batch)) for each in (first, second, *raws))
             for x1, x2, *own in zip(*flat, strict=True):
                 values = dict(zip(self._fitted, own, strict=True))
                 blocks.append(call_with(self.base_kernel, values, x1, x2, diag=diag).to_dense())
-        return torch.stack(blocks).unflatten(0, batch)
+        return torch.stack(blocks).reshape(*batch, *blocks[0].shape)
 
 
 def _trend_factor(terms: Tensor, loadings: Tensor) -> Tensor:
