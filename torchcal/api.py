@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torchcal.core.checks import check_type, checked_path, checked_seed
@@ -229,10 +229,10 @@ def _model(
     if isinstance(kernel, str):
         raise InputError(f"kernel= takes a GPyTorch kernel. For a name, set model.kernel={kernel}.")
     if isinstance(model, Mapping):
-        inside = {
-            key: model[key] for key in parts if parts[key] is None and callable(model.get(key))
-        }
-        model, parts = {key: model[key] for key in model if key not in inside}, parts | inside
+        model = dict(model)
+        for name in parts:
+            if parts[name] is None and callable(model.get(name)):
+                parts[name] = model.pop(name)
     config = preset("model", model)
     for name, part in parts.items():
         if part is not None and config["method"] != "gp":
@@ -242,7 +242,7 @@ def _model(
 
 def _study(study: Study | StrPath, levels: Sequence[str] | None, skip_failed: bool) -> Study:
     check_type(study, Study | str | os.PathLike, "study", "a Study, or the path of a study file")
-    check_type(levels, Sequence | None, "levels", "a list of the levels' names")
+    check_type(levels, Collection | None, "levels", "a list of the levels' names")
     if isinstance(study, Study):
         return study.select(levels)
     return read_study(study, levels=levels, skip_failed=skip_failed)

@@ -32,7 +32,7 @@ def emulator(config: Mapping[str, Any]) -> "Emulator":
 
 
 def for_training(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """The keywords of `train` or `validate`. Loggers and callbacks write to `folder`."""
+    """`model`, `kernel`, `features` and `trainer`, which logs and checkpoints to `folder`."""
     try:
         trainer = instantiate({"trainer": config["trainer"]}, _convert_="all")["trainer"]
     except InstantiationException as error:
@@ -43,5 +43,4 @@ def for_training(config: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         trainer.setdefault("default_root_dir", folder)
         if trainer.get("logger") in (True, "csv"):
             trainer["logger"] = CSVLogger(folder, name="", version="")
-    keywords = {key: value for key, value in config.items() if key != "out"} | parts(config)
-    return keywords | {"model": config["model"] | parts(config["model"]), "trainer": trainer}
+    return parts(config) | {"model": config["model"] | parts(config["model"]), "trainer": trainer}

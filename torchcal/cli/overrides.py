@@ -10,7 +10,7 @@ from hydra.errors import HydraException
 
 _PATH_KEYS = ("out", "study", "emulator", "observation", "design", "posterior", "coarse", "file")
 # What lies under these keys belongs to other libraries, so no config lists it and it needs no +.
-_OPEN_KEYS = re.compile(r"trainer$|(trainer|(model\.)?(kernel|features))\.")
+_OPEN_KEYS = re.compile(r"(trainer|model\.features)(\.|$)|(kernel|features|model\.kernel)\.")
 
 
 def quoted(text: str) -> str:

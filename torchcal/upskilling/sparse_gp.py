@@ -176,10 +176,9 @@ def fit_sparse_gp(
     free = start if shared else start | {"inducing": points.clone()}
     chunk = max(_BATCH_VALUES // (len(rows) * points.shape[1]), 1)
     gp = torch.nn.ParameterDict(free.items())
+    fit = GPFit(gp, loss, len(y), stage="sparse GP", tolerance=0.1, chunk=chunk)
     with isolated(seed, device):
-        GPFit(gp, loss, len(y), stage="sparse GP", tolerance=0.1, chunk=chunk).minimise(
-            steps, trainer
-        )
+        fit.minimise(steps, trainer)
     values = {"inducing": points.contiguous()} | {name: value.data for name, value in gp.items()}
     mean, variance = np.empty_like(coefficients), np.empty_like(coefficients)
     for fold in np.unique(folds):

@@ -8,7 +8,11 @@ from torchcal.cli.main import Destination
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
-    keywords = objects.for_training(config, out.staging)
-    model = api.train(**keywords, checkpoints=out.final / "checkpoints")
+    keys = ("study", "levels", "skip_failed", "seed", "device")
+    model = api.train(
+        **{key: config[key] for key in keys},
+        **objects.for_training(config, out.staging),
+        checkpoints=out.final / "checkpoints",
+    )
     model.save(out.staging)
     terminal.say(model.describe())

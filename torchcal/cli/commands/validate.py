@@ -9,7 +9,8 @@ from torchcal.cli.main import Destination
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
-    result = api.validate(**objects.for_training(config, out.staging))
+    config |= objects.for_training(config, out.staging)
+    result = api.validate(**{key: value for key, value in config.items() if key != "out"})
     text = json.dumps(result.metrics, indent=2, allow_nan=False)
     (out.staging / "metrics.json").write_text(text, encoding="utf-8")
     api.report(result, out.staging / "report.html")

@@ -39,7 +39,7 @@ def fit_kriging(gp: MultiFidelityGP, search: Search) -> tuple[Values, Tensor]:
         lambda posterior, values, which: posterior.loss(bounded(values, which), residuals[which]),
         search.scatter(start, gp.config.fit.restarts, 0.4),
         "components",
-        _TOLERANCE,
+        tolerance=_TOLERANCE,
     )
     return bounded(found, slice(None)), loss
 

@@ -58,12 +58,7 @@ class Search:
         return {key: batch.get_parameter(key).data for key in starts}, losses
 
     def best_of(
-        self,
-        gp: MultiFidelityGP,
-        loss: Loss,
-        starts: Values,
-        stage: str,
-        tolerance: float = _TOLERANCE,
+        self, gp: MultiFidelityGP, loss: Loss, starts: Values, stage: str, **options: float
     ) -> tuple[Values, Tensor]:
         """Each component's best values and loss, from `starts (restarts, components, ...)`.
 
@@ -75,7 +70,7 @@ class Search:
             lambda posterior, values, problems: loss(posterior, values, problems % components),
             {key: value.flatten(0, 1) for key, value in starts.items()},
             stage,
-            tolerance,
+            **options,
         )
         best, winner = losses.reshape(-1, components).min(dim=0)
         rows = winner * components + torch.arange(components, device=winner.device)
