@@ -3,12 +3,13 @@
 from typing import Any
 
 from torchcal import api
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.formats.results.metrics import write_metrics
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
+    config |= objects.for_training(config, out.staging)
     result = api.validate(**{key: value for key, value in config.items() if key != "out"})
     write_metrics(out.staging, result.metrics)
     api.report(result, out.staging / "report.html")
