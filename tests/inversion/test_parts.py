@@ -123,6 +123,6 @@ def test_emulated_runs_err_as_their_neighbours_do(linear):
     (weights,) = emulator.neighbours(emulator.space.from_unit(unit))
     distances = np.linalg.norm(emulator.space.to_unit(emulator.fine_settings) - unit, axis=1)
     assert weights[distances.argmin()] > 10 * weights[distances.argmax()]
-    expected = np.average(np.square(runs.errors).sum(axis=1), weights=weights)
+    expected = weights @ np.square(runs.errors).sum(axis=1)
     drawn = runs.sample(unit, 20_000, random)[1]
     assert drawn.var(axis=0).sum() == pytest.approx(expected, rel=0.03)

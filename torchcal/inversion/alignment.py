@@ -51,9 +51,8 @@ class View:
         """`(rows, components)` of `(rows, points)`, and the root mean square that they leave."""
         centred = values - self._mean
         coefficients = centred @ self._vectors @ self._solve.T
-        return coefficients, np.sqrt(
-            np.square(centred - coefficients @ self._vectors.T).mean(axis=1)
-        )
+        left = centred - coefficients @ self._vectors.T
+        return coefficients, np.sqrt(np.square(left).mean(axis=1))
 
     def degrade(self, cases: Cases) -> np.ndarray:
         """The coefficients that these cases would get if seen only at the same points."""

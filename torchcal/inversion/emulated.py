@@ -54,16 +54,16 @@ class EmulatedRuns:
             for moment in (emulator.coefficient_mean, emulator.coefficient_variance)
         )
         weights = emulator.neighbours(settings)
-        weights /= weights.sum(axis=1, keepdims=True)
         local = (weights @ np.square(self.errors @ self.turn.T))[:, None]
         white = random.standard_normal((len(unit), draws, len(self.turn)), np.float32)
         drawn = mean + np.sqrt(np.maximum(variance, local) / 2) * white
         coefficients = drawn.reshape(-1, len(self.turn)) @ self.turn
         coefficients += self.origin
 
-        chosen = np.array([random.choice(len(row), draws, p=row) for row in weights])
+        totals = weights.sum(axis=1, keepdims=True)
+        chosen = np.array([random.choice(len(row), draws, p=row) for row in weights / totals])
         squares = np.square(self.errors).sum(axis=1)[chosen].clip(1e-100)
-        amounts = random.normal(0, np.sqrt((variance.sum(axis=2) / squares).clip(1) / 2))
+        amounts = random.normal(0, np.sqrt((variance.sum(axis=2) / squares).clip(totals) / 2))
         errors = self.errors[chosen.ravel()]
         errors *= amounts.reshape(-1, 1)
         coefficients += errors

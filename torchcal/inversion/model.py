@@ -146,9 +146,8 @@ class InverseModel:
         coefficients, left = view.coefficients(values)
         if view.complete:
             known, widening = self.reference.coefficients, np.ones(len(self.space))
-            quantiles = quantiles_of(
-                self.network, values @ matrix if self.config.lstm else coefficients
-            )
+            inputs = values @ matrix if self.config.lstm else coefficients
+            quantiles = quantiles_of(self.network, inputs)
         else:
             known = view.degrade(self.reference)
             widening = (self._needed(known) / self._needed_without_gaps).clip(1)
@@ -167,9 +166,8 @@ class InverseModel:
         basis (spikes, or more noise).
         """
         far = novelty(known, coefficients, share=_SHARE) > _MARGIN
-        own, usual = (
-            np.sqrt(each**2 @ (1 / self.basis.variances)) for each in (coefficients, known)
-        )
+        sd = np.sqrt(self.basis.variances)
+        own, usual = (np.linalg.norm(each / sd, axis=1) for each in (coefficients, known))
         misshapen = own > limit(usual, _MARGIN, share=_SHARE)
         return far | misshapen | (left > _REST_MARGIN * self.rest_limit)
 

@@ -100,10 +100,8 @@ def _default(
     random: np.random.Generator,
 ) -> _Fitted:
     """Train on emulated runs, then adjust the intervals on real runs that neither model saw."""
-    unit, coefficients = (
-        problem.unit[problem.held],
-        problem.basis.project(problem.runs[problem.held]),
-    )
+    unit = problem.unit[problem.held]
+    coefficients = problem.basis.project(problem.runs[problem.held])
     draws = max(_HELD_OUT_CASES // len(unit), 1)
     held = unit.repeat(draws, axis=0), coefficients.repeat(draws, axis=0)
 

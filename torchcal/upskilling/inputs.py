@@ -66,9 +66,7 @@ class Transfer:
     def coefficients(self, depths: np.ndarray, patterns: Sequence[Patterns]) -> np.ndarray:
         """The coefficients `(times, components)` of coarse depths on the fine level's patterns."""
         laid = (self(depths[rows]) for rows in blocks(len(depths), self.fine.support.size))
-        return np.vstack(
-            [np.hstack([each.coefficients(block) for each in patterns]) for block in laid]
-        )
+        return np.block([[each.coefficients(block) for each in patterns] for block in laid])
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,9 +78,7 @@ def fit_events(
         summaries.append(Summary.of(event.coarse, coarse_patterns, events.coarse.support.areas))
         if config.inputs == "surface":
             laid.append(transfer.coefficients(event.coarse, list(patterns.values())))
-        fine_coefficients.append(
-            np.hstack([each.coefficients(event.fine) for each in patterns.values()])
-        )
+        fine_coefficients.append([each.coefficients(event.fine) for each in patterns.values()])
         truths.append(event.fine[np.ix_(marked, fine_wet)])
 
     clock, memory = Clock.of(axes), None
@@ -92,7 +90,7 @@ def fit_events(
             memory.inputs(s.coefficients, s.volume, c)
             for s, c in zip(summaries, clocks, strict=True)
         ]
-    inputs, coefficients = np.vstack(laid), np.vstack(fine_coefficients)
+    inputs, coefficients = np.vstack(laid), np.block(fine_coefficients)
     scaling = _scaling(inputs, alike=memory is None)
     with isolated(seed, place):
         gp, held_out, variances = fit_sparse_gp(

@@ -74,9 +74,8 @@ class Upskiller:
                 f"most {MOST_VALUES // support.size} are upskilled at once. Give fewer snapshots."
             )
         depths = self._depths(field)
-        coefficients, variance, doubt = self._coefficients(
-            depths, self._clock.elapsed(times, field.source)
-        )
+        clock = self._clock.elapsed(times, field.source)
+        coefficients, variance, doubt = self._coefficients(depths, clock)
         if doubt:
             warn(
                 f"{field.source} lies outside the training range: {doubt}. Errors may exceed the "
@@ -214,7 +213,6 @@ class Upskiller:
 
 def maps_of(patterns: Mapping[str, Patterns], coefficients: np.ndarray) -> dict[str, np.ndarray]:
     """Each target's maps `(times, wet cells)` from the coefficients of all targets side by side."""
-    parts = np.split(
-        coefficients, np.cumsum([len(each) for each in patterns.values()])[:-1], axis=1
-    )
+    ends = np.cumsum([len(each) for each in patterns.values()])
+    parts = np.split(coefficients, ends[:-1], axis=1)
     return {name: patterns[name].maps(part) for name, part in zip(patterns, parts, strict=True)}
