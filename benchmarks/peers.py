@@ -42,7 +42,7 @@ def smt_row(study, settings, runs):
     scores, seconds = [], 0.0
     for component in range(len(reduction.basis)):
         model = MFK(theta0=[1.0] * len(study.space), print_global=False)
-        for level, (x, y) in enumerate(zip(inputs, reduction.scores, strict=True)):
+        for level, (x, y) in enumerate(zip(inputs, reduction.coefficients, strict=True)):
             model.set_training_values(x, y[:, component], name=None if x is inputs[-1] else level)
         seconds += timed(model.train)[1]
         scores.append(model.predict_values(study.space.to_unit(settings))[:, 0])

@@ -63,11 +63,13 @@ def train(
     if config["method"] == "lsg":
         from torchcal.upskilling.training import train_upskiller
 
-        return train_upskiller(runs, config, seed=seed, device=device)
+        return train_upskiller(runs, config, trainer=trainer, seed=seed, device=device)
     if config["method"] == "inverse":
         from torchcal.inversion.training import train_inverse
 
-        return train_inverse(runs, config, seed=seed, device=device, checkpoints=folder)
+        return train_inverse(
+            runs, config, trainer=trainer, seed=seed, device=device, checkpoints=folder
+        )
     from torchcal.emulation.training import train_emulator
 
     return train_emulator(runs, config, **parts, trainer=trainer, seed=seed, device=device)
@@ -226,6 +228,7 @@ def validate(
             scheme=scheme or "group",
             folds=folds,
             group=group,
+            trainer=trainer,
             seed=seed,
             device=device,
         )

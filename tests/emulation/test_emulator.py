@@ -61,7 +61,7 @@ def test_joint_basis_and_truncation_match_dense_algebra():
     reduction = reduce_study(Study(toys.RANGES, levels), settings)
     runs = np.vstack([coarse, fine])
     expected = Basis.of(runs).leading(3)
-    assert np.vstack(reduction.scores) == pytest.approx(expected.project(runs))
+    assert np.vstack(reduction.coefficients) == pytest.approx(expected.project(runs))
     without = Basis.of(runs[:-1]).leading(3)
     left = runs[-1] - without.reconstruct(without.project(runs[-1]))
     assert reduction.truncation[-1] == pytest.approx(left, abs=1e-5)

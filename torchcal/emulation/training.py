@@ -46,9 +46,9 @@ def train_emulator(
     inputs = [study.inputs(level) for level in study.levels]
 
     # An exact copy of a run says nothing new, but would pass for proof that there is no noise.
-    kept = [_distinct(x, matrix) for x, matrix in zip(inputs, reduction.scores, strict=True)]
+    kept = [_distinct(x, matrix) for x, matrix in zip(inputs, reduction.coefficients, strict=True)]
     settings = np.concatenate([x[rows] for x, rows in zip(inputs, kept, strict=True)])
-    coefficients = [matrix[rows] for matrix, rows in zip(reduction.scores, kept, strict=True)]
+    coefficients = [matrix[rows] for matrix, rows in zip(reduction.coefficients, kept, strict=True)]
     level = np.repeat(np.arange(len(kept)), [len(rows) for rows in kept])
 
     # In a joint basis all levels share one scale; projected onto a fine basis they do not.

@@ -92,7 +92,8 @@ def emulator_for(
     apart = [held.query(study.space.to_unit(study.inputs(level)))[0] > 1e-6 for level in coarse]
     kept = zip([*coarse, fine], [*apart, ~problem.held], strict=True)
     training = study.with_levels([level.take(np.flatnonzero(rows)) for level, rows in kept])
-    emulator = train_emulator(training, preset("model", "default"), seed=seed, device=device)
+    config = preset("model", "default")
+    emulator = train_emulator(training, config, trainer=trainer, seed=seed, device=device)
     if folder:
         emulator.save(folder)
     return emulator

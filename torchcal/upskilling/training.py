@@ -102,6 +102,7 @@ def fit_events(
             steps=config.steps,
             seed=seed,
             device=place,
+            trainer=trainer,
         )
     variance = variances.sum(axis=1)
     best = maps_of(patterns, coefficients[kept]).get("depth")

@@ -23,15 +23,15 @@ _FOLDS = 50
 class Reduction:
     """A study's runs in a basis over the cells that vary.
 
-    `background (cells,)` holds the other cells' values. `scores` has the coefficients `(runs,
-    components)` of each level. `truncation (fine runs, varying cells)` is what a basis made
+    `background (cells,)` holds the other cells' values. `coefficients` has a matrix `(runs,
+    components)` for each level. `truncation (fine runs, varying cells)` is what a basis made
     without a run leaves out of that run.
     """
 
     background: np.ndarray
     varying: np.ndarray
     basis: Basis
-    scores: list[np.ndarray]
+    coefficients: list[np.ndarray]
     truncation: np.ndarray
 
 
