@@ -54,3 +54,15 @@ def posterior_of(draws=DRAWS, names=tuple(RANGES)):
     }
     space = ParameterSpace.of(dict.fromkeys(names, (-9, 9)))
     return Posterior(space, xr.Dataset(columns), xr.Dataset(columns), {}, [], [])
+
+
+def curve(settings):
+    rough, tilt = np.atleast_2d(settings).T[..., None]
+    return np.log(rough) * np.linspace(1, 2, 8) + np.sin(2 * tilt) * np.linspace(-1, 1, 8)
+
+
+def curves():
+    """A study of two components that trains in a moment."""
+    cheap, dear = design(20, 1), design(14, 2)
+    levels = [Level("coarse", cheap, 0.9 * curve(cheap) + 0.1), Level("fine", dear, curve(dear))]
+    return Study(RANGES, levels)

@@ -7,13 +7,12 @@ from pathlib import PurePath
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchcal.calibration.likelihoods.readings import Comparison
+from torchcal.calibration.likelihoods.rows import Comparison
 from torchcal.calibration.posterior import Fit, Posterior
 from torchcal.core.fields import Field
 from torchcal.core.resampling import locate
 from torchcal.reporting.comparisons import against_extent, against_marks, against_values
 from torchcal.reporting.draws import marginals, pairs, traces
-from torchcal.reporting.maps import draw, panels
 from torchcal.reporting.page import Page
 
 _VALUES = "The observation, the posterior mean, and observation minus fit."
@@ -53,15 +52,6 @@ def _fit(page: Page, fit: Fit) -> None:
         page.heading(f"Fit to {PurePath(each.source).name}")
         page.figure(_compared(fit.mean, each), _EXTENT if each.kind == "extent" else _VALUES)
         page.text(f"The misfit is {each.misfit:.2f} times what noise and emulator error explain.")
-    if fit.discrepancy is not None:
-        page.heading("Discrepancy")
-        figure, (ax,) = panels(1, fit.mean.support)
-        draw(ax, fit.mean.support, fit.discrepancy, label=fit.discrepancy_label, diverging=True)
-        page.figure(
-            figure,
-            "The posterior mean of reality minus the simulator. It fades to zero, or to a "
-            "constant, away from the observations.",
-        )
 
 
 def _compared(mean: Field, each: Comparison) -> Figure:

@@ -72,8 +72,8 @@ def cross_validate(residuals: Residuals, sizes: Sizes, before: Tensor) -> list[C
     precision = torch.linalg.inv(covariance).cpu().numpy()
     pulls = precision @ (residuals.miss + tangent @ offset).cpu().numpy()
     # What a patch's mean has of its readings' own errors gives way to those of one reading.
-    change = (residuals.unshared(sizes) - residuals.independent(sizes)).mean(0)
-    change, parts = change.cpu().numpy(), sizes.parts.mean(dim=0).cpu().numpy()
+    change = (residuals.unshared(sizes) - residuals.independent(sizes)).mean(0).cpu().numpy()
+    parts = sizes.parts.mean(dim=0).cpu().numpy()
     checks, first = [], 0
     for index, each in enumerate(residuals.observed):
         rows, patches, miss = (

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
 from torchcal.formats.observations.keys import ObservationKeys
@@ -57,7 +57,5 @@ def _projection(config: dict[str, Any], out: Destination) -> Projection:
         event = {key: config[key] for key in ("discharge", "runner")}
         return project_simulator(config["study"], posterior, out.final / "runs", **event, **options)
 
-    from torchcal.emulation.emulator import Emulator
-
-    emulator = Emulator.load(config["emulator"], device=config["device"])
+    emulator = objects.emulator(config)
     return project(emulator, posterior, seed=config["seed"], **options)

@@ -3,19 +3,16 @@
 from typing import Any
 
 from torchcal import api
-from torchcal.cli import terminal
+from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
+    keys = ("study", "levels", "skip_failed", "seed", "device")
     model = api.train(
-        config["study"],
-        model=config["model"],
-        levels=config["levels"],
-        skip_failed=config["skip_failed"],
+        **{key: config[key] for key in keys},
+        **objects.for_training(config, out.staging),
         checkpoints=out.final / "checkpoints",
-        seed=config["seed"],
-        device=config["device"],
     )
     model.save(out.staging)
     terminal.say(model.describe())

@@ -24,8 +24,8 @@ _FOLDS = 50
 class Reduction:
     """A study's runs in a basis over the cells that vary.
 
-    `background (cells,)` holds the other cells' values. `scores` has the coefficients `(runs,
-    components)` of each level. `truncation (fine runs, varying cells)` is what a basis made
+    `background (cells,)` holds the other cells' values. `coefficients` has a matrix `(runs,
+    components)` for each level. `truncation (fine runs, varying cells)` is what a basis made
     without a run leaves out of that run. `disagreement (cells,)` is the typical difference
     between the two finest levels.
     """
@@ -33,7 +33,7 @@ class Reduction:
     background: np.ndarray
     varying: np.ndarray
     basis: Basis
-    scores: list[np.ndarray]
+    coefficients: list[np.ndarray]
     truncation: np.ndarray
     disagreement: np.ndarray | None
 

@@ -28,7 +28,7 @@ def write_posterior(
     for group, dataset in (("posterior", draws), ("prior", prior)):
         dataset.to_netcdf(path, mode="a", group=group, engine="netcdf4")
     if error:
-        arrays = {
+        arrays: dict[str, Any] = {
             key: ([f"{key}_{axis}" for axis in range(value.ndim)], value, {}, {"zlib": True})
             for key, value in error.items()
             if isinstance(value, np.ndarray)
