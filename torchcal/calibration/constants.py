@@ -9,6 +9,9 @@ EXPECTED = 0.2
 # The share of the smooth error's variance that is spread evenly; the rest follows the levels'
 # disagreement. Levels can agree and both be wrong, so neither part may be left out.
 EVEN = 0.5
+# A grid resolves nothing shorter than two cells, so below that model error is not rough. If it
+# were, it would take the credit for part of the noise.
+RESOLVED = 2
 # The share of the GP's own variance that is added to the leave-one-out errors of nearby runs. They
 # already hold it where the fit lies among the runs, so only enough is added to tell beyond them.
 OWN = 0.25

@@ -20,6 +20,7 @@ class Kernel:
     """The smooth error's covariance, averaged over draws of its sd and its length."""
 
     kind: str
+    cell: float
     sds: np.ndarray
     lengths: np.ndarray
 
@@ -27,7 +28,7 @@ class Kernel:
         # The table is even in the square root of distance, and so finest where kernels are steep.
         reach = float(np.max(distance, initial=1e-300))
         table = reach * np.linspace(0, 1, _TABLE)[:, None] ** 2
-        values = correlation(table, self.lengths, self.kind) @ self.sds**2 / len(self.sds)
+        values = correlation(table, self.lengths, self.kind, self.cell) @ self.sds**2 / len(self.sds)
         position = np.sqrt(distance / reach) * (_TABLE - 1)
         below = position.astype(int)
         return values[below] + (position - below) * np.diff(values, append=0)[below]
@@ -49,6 +50,7 @@ class ModelError:
     """
 
     kind: str
+    cell: float
     quantity: str
     landmarks: np.ndarray
     reference: np.ndarray
@@ -76,7 +78,7 @@ class ModelError:
         return float(np.mean(self.sds**2))
 
     def _covariance(self, points: np.ndarray, spreads: np.ndarray | float) -> np.ndarray:
-        kernel = Kernel(self.kind, self.sds, self.lengths)
+        kernel = Kernel(self.kind, self.cell, self.sds, self.lengths)
         return kernel(distances(points, self.centres, spreads, self.spreads))
 
     @cached_property

@@ -40,7 +40,7 @@ def learn_error(
     """Given the `coefficients (draws, components)` at every posterior draw."""
     best, centre = residuals.best, coefficients.mean(axis=0)
     relief = replace(best.relief, values=emulator.latent(centre[None])[0])
-    kernel = Kernel(residuals.prior.kind, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
+    kernel = Kernel(residuals.prior.kind, residuals.cell, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
     parts = sizes.parts.mean(dim=0).cpu().numpy()
     sites = _Sites(
         *(
@@ -57,7 +57,7 @@ def learn_error(
         sightings.append(replace(seen, variances=seen.variances * own))
         unshared.append(within * best.shape[seen.cells] ** 2)
     seen, rough = _joined(sightings), parts[0, [Part.ROUGH, Part.STEEP]]
-    noise = seen.variances[:, _NOISE].sum(axis=1)
+    noise = np.maximum(seen.variances[:, _NOISE].sum(axis=1), seen.least_noise)
     local = seen.variances[:, Part.ROUGH :].sum(axis=1) + np.concatenate(unshared)
     if seen.alone.any():
         shore = _Shore(emulator, residuals, relief, seen.take(seen.alone), sites)
@@ -67,6 +67,7 @@ def learn_error(
     modes, loadings = _modes(sites.design, coefficients - centre)
     return ModelError(
         kind=kernel.kind,
+        cell=kernel.cell,
         quantity=quantity(emulator.output),
         landmarks=landmarks(emulator.support),
         reference=relief.values,
@@ -179,7 +180,7 @@ class _Shore:
 
         def sized(point: np.ndarray) -> tuple[Kernel, np.ndarray]:
             sizes = prior(self._residuals.tensor(prior.model_point(point))[None])
-            kernel = Kernel(prior.kind, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
+            kernel = Kernel(prior.kind, self._residuals.cell, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
             return kernel, sizes.parts[0, 0, Part.ROUGH : Part.EMULATOR].cpu().numpy()
 
         def loss(point: np.ndarray) -> float:

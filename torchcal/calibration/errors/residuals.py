@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from scipy import linalg
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchcal.calibration.config import DiscrepancyConfig
@@ -12,7 +13,7 @@ from torchcal.calibration.constants import MOST_FREEDOM
 from torchcal.calibration.errors.patches import Patches, distances
 from torchcal.calibration.errors.sizes import SizePrior, Sizes, correlation
 from torchcal.calibration.likelihoods.best_fit import BestFit
-from torchcal.calibration.likelihoods.rows import ObservationModel, Part
+from torchcal.calibration.likelihoods.rows import ObservationModel, Part, Rows
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 
 # Large observations share so many patches, but each gets a few.
@@ -22,7 +23,7 @@ _PATCHES, _FEW = 160, 32
 class Residuals:
     """All observations as one Gaussian over their patches' means, linear in the parameters.
 
-    The scatter within patches tells the rough errors from the smooth one. The parameters are
+    The steps between neighbours in a patch tell the rough errors from the smooth one. The parameters are
     integrated out, as in restricted maximum likelihood: the fit has absorbed all error that looks
     like a change of them, which would otherwise make errors seem small.
 
@@ -39,6 +40,7 @@ class Residuals:
         config: DiscrepancyConfig,
     ) -> None:
         self.observed, self.best, self.device = observed, best, emulator.device
+        self.cell = emulator.support.spacing
         every = [each.rows(best) for each in observed]
         self.rows = [rows.take(~rows.dry) if rows.dry.any() else rows for rows in every]
         self.dry = [rows.take(rows.dry) for rows in every]
@@ -79,22 +81,19 @@ class Residuals:
         self._distances = self.tensor(distances(centres, centres, spreads, spreads))
         means = [p.mean_variances(r.variances) for p, r in zip(patches, rows, strict=True)]
         self.mean_shapes = self.tensor(np.concatenate(means))
-        self._within_shapes = self.pooled([r.variances for r in rows]) - self.mean_shapes
         self._own_share = self.pooled([each.pool.sum(axis=0) for each in patches])
-        pairs = zip(patches, self.misses, strict=True)
-        self._scatter = self.pooled([(miss - (p.pool @ miss)[p.of]) ** 2 for p, miss in pairs])
-        spare = self.tensor(np.concatenate([each.counts - 1 for each in patches]))
-        self._freedom = spare * MOST_FREEDOM / (spare + MOST_FREEDOM - 1)
+        steps = map(_steps, rows, patches, self.misses)
+        self._steps = [self.tensor(np.concatenate(each)) for each in zip(*steps, strict=True)]
 
     def smooth(self, sizes: Sizes) -> Tensor:
         """The covariance `(draws, patches, patches)` of the smooth error that a patch shares."""
         sd = sizes.smooth[:, None] * self.gain
-        shared = correlation(self._distances, sizes.length[:, None, None], self.prior.kind)
+        shared = correlation(self._distances, sizes.length[:, None, None], self.prior.kind, self.cell)
         return sd[:, :, None] * shared * sd[:, None]
 
     def unshared(self, sizes: Sizes) -> Tensor:
         """The variance `(draws, patches)` of the rest of the smooth error, in one reading."""
-        shared = correlation(self._distances.diagonal(), sizes.length[:, None], self.prior.kind)
+        shared = correlation(self._distances.diagonal(), sizes.length[:, None], self.prior.kind, self.cell)
         return (sizes.smooth[:, None] * self.gain) ** 2 * (1 - shared)
 
     def independent(self, sizes: Sizes) -> Tensor:
@@ -114,9 +113,11 @@ class Residuals:
         columns = torch.column_stack([self.tangent, self.miss]).expand(len(root), -1, -1)
         white = torch.linalg.solve_triangular(root, columns, upper=False)
         means, information = integrated(white.mT @ white, self.tensor(self.best.offset))
-        within = (sizes.parts[:, self.owner] * self._within_shapes).sum(dim=-1)
-        within = within + self.unshared(sizes) * (1 - self._own_share) + (self._freedom == 0)
-        scatter = -0.5 * (within.log() + self._scatter / within) @ self._freedom
+        squares, shapes, gaps, freedom = self._steps
+        apart = 1 - correlation(gaps, sizes.length[:, None], self.prior.kind, self.cell)
+        expected = (sizes.parts[:, self.owner] * shapes).sum(dim=-1) + (freedom == 0)
+        expected = expected + (sizes.smooth[:, None] * self.gain) ** 2 * apart
+        scatter = -0.5 * (expected.log() + squares / expected) @ freedom
         total = means - root.diagonal(0, 1, 2).log().sum(dim=1) + scatter
         return total.where((failed == 0) & total.isfinite(), -torch.inf), information
 
@@ -133,6 +134,26 @@ def integrated(gram: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     pull = torch.linalg.solve_triangular(root, (gram[:, :-1, -1] - offset)[..., None], upper=False)
     information = 2 * root.diagonal(0, 1, 2).log().sum(dim=1)
     return -0.5 * (gram[:, -1, -1] - pull.square().sum(dim=(1, 2)) + information), information
+
+
+def _steps(rows: Rows, patches: Patches, miss: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By patch, half the mean square step from a miss to the nearest one in it.
+
+    With that come the shape of each `Part` in it, the distance, and the degrees of freedom.
+    """
+    one = other = np.zeros(0, int)
+    if len(miss) > len(patches):
+        # The patch's number is one more coordinate, and so far that no pair spans two.
+        places = np.column_stack([rows.points, patches.of * (4 * np.ptp(rows.points, axis=0).max() + 1)])
+        one = np.flatnonzero(patches.counts[patches.of] > 1)
+        found = KDTree(places, balanced_tree=False).query(places[one], 2)[1]
+        other = np.where(found[:, 0] == one, found[:, 1], found[:, 0])
+    shapes = (rows.variances[one] + rows.variances[other]) / 2
+    shapes[:, Part.EMULATOR] = np.square(rows.errors[one] - rows.errors[other]).sum(axis=1) / 2
+    gaps = np.linalg.norm(rows.points[one] - rows.points[other], axis=1)
+    pool, spare = patches.pool[:, one], patches.counts - 1
+    freedom = spare * MOST_FREEDOM / (spare + MOST_FREEDOM - 1)
+    return pool @ (miss[one] - miss[other]) ** 2 / 2, pool @ shapes, pool @ gaps, freedom
 
 
 def _extents(best: BestFit, config: DiscrepancyConfig) -> tuple[tuple[float, float], float]:

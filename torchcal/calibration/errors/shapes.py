@@ -10,6 +10,8 @@ from torchcal.core.supports import Support
 
 # Emulated dry ground is zero only to within its error, so wet starts at this share of the depth.
 _DAMP = 0.01
+# Cells that touch, at a corner too, are less than this many cells apart.
+_ADJACENT = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +48,25 @@ class Relief:
         return self._tree.query(self._points[cells], range(1, count + 1))[1][:, count > 1 :]
 
     def steepness(self, cells: np.ndarray) -> np.ndarray:
-        """The mean square difference from the neighbours.
+        """The mean square by which the neighbours depart from an even slope through the cell.
 
-        It is the error of a feature that lies a cell out of place, as a wall or a bank does on a
-        grid too coarse for it.
+        It is large at a wall, a bank or a sharp peak, which a grid is too coarse to get right.
         """
         if self.support.size == 1:
             return np.zeros(len(cells))
-        differences = self.values[self.around(cells)] - self.values[cells, None]
-        return np.square(np.nan_to_num(differences)).mean(axis=1)
+        around = self.around(cells)
+        rises = np.nan_to_num(self.values[around] - self.values[cells, None])
+        for run in np.moveaxis(self._points[around] - self._points[cells, None], 2, 0):
+            slope = (rises * run).sum(axis=1) / np.square(run).sum(axis=1).clip(1e-300)
+            rises -= slope[:, None] * run
+        return np.square(rises).mean(axis=1)
 
     def freeboard(self, terrain: np.ndarray | None) -> np.ndarray:
         """How far the water must rise to reach each cell of a map; zero where it is wet.
 
         The nearest water surface is carried outwards. Ground also counts as rising with distance,
         at the typical slope of the shore, since low ground that stays dry has something in between.
+        A cell that touches the water may be partly low, so its own height does not count.
         """
         rise, wet = np.zeros(self.support.size), np.flatnonzero(self.wet)
         dry = np.flatnonzero(~self.wet & np.isfinite(self.values))
@@ -69,10 +75,10 @@ class Relief:
         distance, nearest = KDTree(self._points[wet]).query(self._points[dry])
         nearest, steps = wet[nearest], distance / self.support.spacing
         depth = self.values - self.lower
-        shore = np.median(depth[np.unique(nearest[steps <= max(1.5, steps.min())])])
+        shore = np.median(depth[np.unique(nearest[steps <= max(_ADJACENT, steps.min())])])
         rise[dry] = shore * np.maximum(2 * steps - 1, 0)
         if terrain is not None:
             ground = terrain.ravel()
             climb = np.nan_to_num(ground[dry] - ground[nearest] - depth[nearest])
-            rise[dry] = np.maximum(rise[dry], climb)
+            rise[dry] = np.maximum(rise[dry], climb * (steps > _ADJACENT))
         return rise

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.constants import EXPECTED
+from torchcal.calibration.constants import EXPECTED, RESOLVED
 
 # Unknown noise is at least this share of the runs' spread, so that no covariance is singular.
 _LEAST = 1e-6
@@ -34,11 +34,14 @@ class Sizes:
         return Sizes(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
-def correlation(distance: Any, length: Any, kind: str) -> Any:
-    """Of smooth model error, for arrays or tensors."""
-    ratio = distance / length
+def correlation(distance: Any, length: Any, kind: str, cell: float) -> Any:
+    """Of smooth model error, for arrays or tensors.
+
+    `auto` is exponential, and so rough at every scale that a grid of this `cell` size can resolve.
+    """
     if kind == "smooth":
-        return 1 / (1 + ratio**2)
+        return 1 / (1 + (distance / length) ** 2)
+    ratio = ((distance**2 + (RESOLVED * cell) ** 2) ** 0.5 - RESOLVED * cell) / length
     return (-ratio).exp() if isinstance(ratio, Tensor) else np.exp(-ratio)
 
 
@@ -60,7 +63,9 @@ class SizePrior:
         self.kind, self.lengths, self.steep, self.unknown = config.name, lengths, steep, unknown
         self._spread, self.expected = spread, config.sd or EXPECTED * spread
         model = {"none": [], "smooth": ["smooth", "length"]}
-        self.model_axes = model.get(self.kind, ["smooth", "length", "rough", "steep"])
+        # Even white error cannot be told from noise of unknown size, and is then taken for noise.
+        rough = ["steep"] if all(unknown) else ["steep", "rough"]
+        self.model_axes = model.get(self.kind, ["smooth", "length", *rough])
         self._axes = [*self.model_axes, "emulator"]
         self._axes += [f"{key}{i}" for i in np.flatnonzero(unknown) for key in ("noise", "growth")]
         self.size = len(self._axes)

@@ -59,6 +59,7 @@ class Shoreline:
         self._edge = ground + np.maximum(extent.threshold, 2 * blur)
         runs = emulator.latent(emulator.fine_coefficients)[:, self._all] > self._edge[self._all]
         always, never = runs.all(axis=0), ~runs.any(axis=0)
+        self._given = extent.error_rate
         self._missed = extent.error_rate or _rate(1 - self._all_seen[always])
         self._false = extent.error_rate or _rate(self._all_seen[never])
         wrong = _rate(np.r_[1 - self._all_seen[always], self._all_seen[never]])
@@ -130,12 +131,19 @@ class Shoreline:
     def sightings(self, best: BestFit) -> Sightings:
         wet, variances = self._all_seen >= 0.5, np.zeros((len(self._all), len(Part)))
         variances[:, Part.GIVEN] = self._all_blur**2
+        # Mistakes that come in patches are left to the model's error; only lone ones are random.
+        image = np.full(len(self._edge), np.nan)
+        image[self._all] = wet
+        around = image[best.relief.around(self._all)]
+        false = self._given or _rate(wet[(around != 1).all(axis=1)])
+        missed = self._given or _rate(~wet[(around != 0).all(axis=1)])
         return Sightings(
             cells=self._all,
             values=self._edge[self._all],
             side=np.where(wet, 1, -1),
-            rate=np.where(wet, self._false, self._missed),
+            rate=np.where(wet, false, missed),
             alone=np.ones(len(wet), bool),
+            least_noise=np.zeros(len(wet)),
             variances=variances,
         )
 

@@ -10,6 +10,7 @@ from torchcal.calibration.errors.sizes import Sizes
 from torchcal.calibration.likelihoods.rows import Part, Rows
 
 
+
 class LocalLikelihood:
     """An even mixture of Gaussians, one for each draw of the errors' `sizes`.
 
@@ -46,12 +47,7 @@ class LocalLikelihood:
             return self._weighted(independent)[0]
         smooth = residuals.smooth(sizes)
         own = smooth.diagonal(0, 1, 2)
-        # Correlated errors are fewer than they seem. Their mean excess over independent ones goes
-        # into the weights, which holds however curved the model is.
-        pulls = self._weighted(independent + own)[2]
-        excess = (pulls @ smooth * pulls).sum((1, 2)) / (pulls**2 * own[:, None]).sum((1, 2))
-        own = own * excess.nan_to_num(1, 1).clamp_min(1)[:, None]
-        # Directions that need more are widened by an error along themselves, which moves no mode.
+        # Each direction is widened by an error along itself, which moves no mode.
         squares, axes, pulls = self._weighted(independent + own)
         more, turn = torch.linalg.eigh(pulls @ (smooth - own.diag_embed()) @ pulls.mT)
         more = more.clamp_min(0)

@@ -157,6 +157,7 @@ class Readings:
             side=-1 * found.dry,
             rate=np.zeros(len(margin)),
             alone=found.dry & (not self._placed.ordered),
+            least_noise=found.noise**2 * np.isnan(self.sd) * self._placed.ordered,
             variances=found.variances,
         )
         return seen.take((np.diff(matrix.indptr) == 1) & ~found.suspect)

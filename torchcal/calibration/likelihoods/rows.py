@@ -54,6 +54,7 @@ class Sightings(_Table):
     The latent output is near `values` where `side` is 0, above them where it is 1 and below them
     where it is -1. A side is the wrong one at the `rate`. `variances` are as in `Rows`. Sides that
     are `alone` have no values around them, so they must correct the smooth error too.
+    `least_noise` is the variance that the readings' own scatter suggests.
     """
 
     cells: np.ndarray
@@ -61,6 +62,7 @@ class Sightings(_Table):
     side: np.ndarray
     rate: np.ndarray
     alone: np.ndarray
+    least_noise: np.ndarray
     variances: np.ndarray
 
 
