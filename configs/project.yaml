@@ -8,13 +8,13 @@ emulator: null  # of the calibrated event, or of another with the same parameter
 draws: 1000  # posterior draws behind the emulator's maps
 thinned: 100  # rows of draws.csv, and runs of the simulator
 exceed: [0.1, 0.5, 1.0]  # map the probability of exceeding each of these, in the output's units
-model_error: true  # add what the calibration learned of the model's own error: the real flood
+model_error: true  # map the real flood, with the model's error; false maps the simulator's output
 fixed: null  # values that are not taken from the posterior, such as fixed={inflow:12000}
 simulate: false  # run the simulator of study= at the thinned draws, in place of an emulator
 study: null  # with simulate: the study whose last level declares the simulator
 discharge: null  # with simulate: another inflow, in m3/s
-observation: null  # a file, or a list of files, to score the mean against
-wet_depth: 0.03  # fit and correctness count a cell as flooded above this depth
+observation: null  # a file, or a list of files, to score the maps against
+wet_depth: 0.03  # the scores count a cell as flooded above this depth
 kind: null  # map, extent, marks or series; recognised from the file by default
 quantity: null  # depth or elevation
 units: null  # of the observation, such as ft

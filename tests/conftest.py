@@ -44,3 +44,9 @@ def cli(capsys, monkeypatch, tmp_path):
 def emulator():
     """The default emulator of the toy valley."""
     return torchcal.train(toys.valley())
+
+
+@pytest.fixture(scope="session")
+def wrong(emulator):
+    """A posterior from a map of a flood that the toy valley cannot make."""
+    return torchcal.calibrate(emulator, toys.noisy(toys.REAL, 0.03, seed=0), sd=0.03)

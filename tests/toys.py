@@ -45,6 +45,8 @@ def noisy(values, sd, seed):
     return np.maximum(values + noise * (values > 0), 0)
 
 
+# A flood that the valley cannot make: its surface has a wave.
+(REAL,) = depth([1.2, 0.2], bias=0.12 * np.sin(7 * (FINE.points[:, 0] - 500_000) / 400))
 DRAWS = np.column_stack([np.random.default_rng(0).uniform(1, 1.5, 400), np.full(400, 0.2)])
 
 

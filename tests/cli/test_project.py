@@ -43,11 +43,26 @@ def test_maps_match_the_formula_and_open_in_place(cli, saved, tmp_path):
     depths, extent = json.loads((tmp_path / "p/metrics.json").read_text())["observations"]
     assert depths["rmse"] == pytest.approx(0.5, abs=0.005)
     assert extent["fit"] > 0.98
-    assert "percent bias" in printed
+    assert depths["coverage90"] < 0.1 < depths["crps"]
+    assert extent["brier"] < 0.02
+    assert sum(row["count"] for row in extent["reliability"]) == toys.FINE.size
+    for words in ("percent bias", "CRPS", "seen flooded", "only the simulator's output"):
+        assert words in printed
     table = pd.read_csv("p/draws.csv")
     assert (list(table), len(table)) == (["run", "rough", "tilt"], 100)
     assert "Against wet.tif" in (tmp_path / "p/report.html").read_text()
     assert "posterior of 2 chains" in cli("inspect", saved / "posterior")
+
+
+def test_every_result_says_that_it_is_the_real_flood(cli, saved, wrong, tmp_path):
+    wrong.save("cal")
+    printed = cli("project", f"emulator={saved / 'emulator'}", "posterior=cal", "draws=50", "out=p")
+    for text in (
+        printed,
+        *((tmp_path / "p" / f).read_text() for f in ("report.html", "metrics.json")),
+    ):
+        assert "corrected near the observations" in text
+    assert xr.load_dataset("p/projection.nc").attrs["model_error"] == "corrected"
 
 
 @pytest.mark.parametrize(

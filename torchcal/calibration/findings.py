@@ -2,10 +2,13 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
+from scipy.stats import iqr
 
 from torchcal.calibration.likelihoods.rows import Comparison
+from torchcal.calibration.modes import mode_numbers
 from torchcal.core.errors import listing
 from torchcal.core.parameters import ParameterSpace
 
@@ -22,18 +25,23 @@ _WORST_MISFIT, _WORST_NOVELTY = 2.0, 1.5
 def findings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) -> list[str]:
     """What the data can and cannot determine, from `(draws, parameters)` of both distributions."""
     names, shares = space.names, draws.std(axis=0) / prior.std(axis=0)
-    sentences = []
+    units = zip(space.to_unit(draws).T, space.to_unit(prior).T, strict=True)
+    modes = np.column_stack([mode_numbers(after, before) for after, before in units])
+    shuffled, sentences = _shuffled_within(draws, modes), []
     for first, second in itertools.combinations(range(len(names)), 2):
         pair = [first, second]
         positive = bool((space.low[pair] > 0).all())
         combination = _combination(
-            names[first], names[second], draws[:, pair], prior[:, pair], positive
+            names[first],
+            names[second],
+            draws[:, pair],
+            prior[:, pair],
+            shuffled[:, second],
+            positive,
         )
         if combination:
             phrase, values, gain = combination
-            low, high = np.quantile(values, [0.025, 0.975])
-            digits = int(np.clip(2 + np.log10(max(abs(low), abs(high)) / (high - low)), 3, 10))
-            interval = f"({low:.{digits}g} to {high:.{digits}g})"
+            interval = f"({_interval(values)[1]})"
             if shares[pair].min() > _WELL:
                 sentences.append(f"Only {phrase} is well determined {interval}.")
             else:
@@ -41,20 +49,55 @@ def findings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) -> lis
                     f"The data determine {phrase} best {interval}: about {gain:.0f} times more "
                     "sharply than if the two did not trade off against each other."
                 )
-    for name, share in zip(names, shares, strict=True):
-        verdict = "well" if share < _WELL else "partly" if share < _HARDLY else "hardly"
+    for name, own, before, numbers in zip(names, draws.T, prior.T, modes.T, strict=True):
+        several = numbers.any()
         sentences.append(
-            f"{name} is {verdict} determined: its spread is {100 * share:.2g}% of the prior's."
-            if share < 0.95
-            else f"{name} is not determined: its spread is no smaller than the prior's."
+            _modes(name, own, numbers) if several else _spread(name, own.std() / before.std())
         )
     return sentences
 
 
+def _spread(name: str, share: float) -> str:
+    if not share < 0.95:
+        return f"{name} is not determined: its spread is no smaller than the prior's."
+    degree = "well" if share < _WELL else "partly" if share < _HARDLY else "hardly"
+    return f"{name} is {degree} determined: its spread is {100 * share:.2g}% of the prior's."
+
+
+def _modes(name: str, draws: np.ndarray, numbers: np.ndarray) -> str:
+    places = []
+    for number in range(numbers.max() + 1):
+        middle, ends = _interval(draws[numbers == number])
+        places.append(f"{np.mean(numbers == number):.0%} of the draws near {middle} ({ends})")
+    return (
+        f"{name} has {len(places)} separate modes, which its mean and interval hide: "
+        f"{', '.join(places[:-1])} and {places[-1]}."
+    )
+
+
+def _interval(values: np.ndarray) -> tuple[str, str]:
+    """The median and the central 95%, with as many digits as tell the ends apart."""
+    low, middle, high = np.quantile(values, [0.025, 0.5, 0.975])
+    sharpness = max(abs(low), abs(high)) / (high - low) if high > low else 1
+    digits = int(np.clip(2 + np.log10(sharpness), 3, 10))
+    return f"{middle:.{digits}g}", f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def _shuffled_within(draws: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The draws in another order, each in the place of one that lies in the same modes."""
+    chance, shuffled = np.random.default_rng(0).random(len(draws)), np.empty_like(draws)
+    shuffled[np.lexsort(modes.T)] = draws[np.lexsort([chance, *modes.T])]
+    return shuffled
+
+
 def _combination(
-    first: str, second: str, draws: np.ndarray, prior: np.ndarray, positive: bool
+    first: str, second: str, draws: np.ndarray, prior: np.ndarray, apart: np.ndarray, positive: bool
 ) -> tuple[str, np.ndarray, float] | None:
-    """The ratio, product or sum of two parameters that the data fix, if there is one."""
+    """The ratio, product or sum of two parameters that the data fix, if there is one.
+
+    `apart` are draws of the second that have only the mode in common with those of the first, so
+    the line that joins two modes is no combination.
+    """
     if not draws.std(axis=0).all():
         return None
     (a, b), (prior_a, prior_b) = draws.T, prior.T
@@ -69,8 +112,10 @@ def _combination(
             (f"the product of {first} and {second}", np.multiply),
         ]
     for phrase, form in forms:
-        values = form(a, b)
-        gain = form(a, np.random.default_rng(0).permutation(b)).std() / max(values.std(), 1e-300)
+        values, untied = form(a, b), form(a, apart)
+        # The range of the bulk ignores a mode that is too slight to be named.
+        spreads = (np.std, partial(iqr, rng=(5, 95)))
+        gain = min(spread(untied) / max(spread(values), 1e-300) for spread in spreads)
         if gain > _RIDGE and 0 < values.std() < _WELL * form(prior_a, prior_b).std():
             return phrase, values, gain
     return None

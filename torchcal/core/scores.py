@@ -1,13 +1,18 @@
 """How well predicted values match observed ones.
 
-Each score takes two arrays of one shape, and uses the places where both have a value. A score
-that is undefined, such as the fit of two dry maps, is NaN.
+A score takes arrays of one shape, and uses the places where all have a value. A score that is
+undefined, such as the fit of two dry maps, is NaN.
 """
+
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from torchcal.core.supports import TimeAxis
+
+# The ends are cut finely, because a near certainty that fails is what misleads most.
+_PROBABILITY_EDGES = (0.0, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99, 1.0)
 
 
 def _paired(*arrays: ArrayLike) -> list[np.ndarray]:
@@ -90,3 +95,38 @@ def residual_summary(predicted: ArrayLike, observed: ArrayLike) -> dict[str, flo
     quantiles = np.quantile(residuals, [0, 0.25, 0.5, 0.75, 1]).tolist()
     moments = {"mean": float(residuals.mean()), "sd": float(residuals.std())}
     return moments | dict(zip(names, quantiles, strict=True))
+
+
+def crps_by_reading(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The continuous ranked probability score of `(readings, draws)`: `E|X - z| - E|X - X'| / 2`."""
+    misses, count = np.sort(draws, axis=1) - observed[:, None], draws.shape[1]
+    return abs(misses).mean(axis=1) - misses @ (np.arange(1 - count, count, 2) / count**2)
+
+
+def band(lower: ArrayLike, upper: ArrayLike, observed: ArrayLike) -> tuple[float, float]:
+    """The share of the observed values that a band holds, and its mean width."""
+    lower, upper, observed = _paired(lower, upper, observed)
+    # Files in single precision must not fall outside a band of no width.
+    held = np.isclose(observed.clip(lower, upper), observed, rtol=1e-6, atol=0)
+    return _ratio(held.sum(), held.size), _ratio(np.sum(upper - lower), held.size)
+
+
+def brier(probability: ArrayLike, happened: ArrayLike) -> float:
+    """The mean squared difference between a probability and the outcome, 0 or 1."""
+    return rmse(probability, happened) ** 2
+
+
+def reliability(probability: ArrayLike, happened: ArrayLike) -> list[dict[str, float]]:
+    """For each range of probabilities: their `count` and mean, and how often the thing happened.
+
+    A range includes its `lower` end, and the last one its `upper` end too.
+    """
+    probability, happened = _paired(probability, happened)
+    ranges, rows = np.digitize(probability, _PROBABILITY_EDGES[1:-1]), []
+    for index, (lower, upper) in enumerate(pairwise(_PROBABILITY_EDGES)):
+        within = ranges == index
+        if count := int(within.sum()):
+            means = {"predicted": probability[within].mean(), "observed": happened[within].mean()}
+            rows.append({"lower": lower, "upper": upper, "count": count})
+            rows[-1] |= {key: float(mean) for key, mean in means.items()}
+    return rows

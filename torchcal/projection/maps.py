@@ -1,9 +1,12 @@
 """What a posterior means on the map: its draws carried through an emulator, and summarised."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import os
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,11 +14,11 @@ import pydantic
 import xarray as xr
 import yaml
 
+from torchcal.core.checks import check_type, checked_path, checked_seed
 from torchcal.core.config import Config
 from torchcal.core.errors import InputError, choices, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
-from torchcal.core.progress import task
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.formats.atomic import result_folder
@@ -28,10 +31,18 @@ from torchcal.formats.text import FilePath
 if TYPE_CHECKING:
     from torchcal.calibration.posterior import Posterior
     from torchcal.emulation.emulator import Emulator
+    from torchcal.projection.ensemble import Ensemble
     from torchcal.projection.scores import Scored
 
 QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
-_BLOCK_VALUES = 2**22
+_CORRECTED = (
+    "The maps describe the real flood: they add the model's error, corrected near the "
+    "observations and uncertain away from them. For another event the correction fades."
+)
+_UNCORRECTED = (
+    "The maps describe the real flood on other cells or times than were calibrated, so they have "
+    "the size of the model's error but no correction."
+)
 
 
 class ProjectionConfig(Config):
@@ -62,6 +73,8 @@ class Projection:
 
     `maps` has `mean`, `sd`, `q05`, `median` and `q95` on the support, and `probability` of
     exceeding each `threshold`. `draws` is a thinned table of settings, to rerun the simulator at.
+    `maps.attrs["model_error"]` is `corrected`, `uncorrected` or `none`, which `description` beside
+    it says in words. `ensemble` makes the draws behind the maps again, for scoring.
     """
 
     maps: xr.Dataset
@@ -69,11 +82,26 @@ class Projection:
     support: Support
     output: Output
     terrain: np.ndarray | None
+    ensemble: "Ensemble | None" = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self.ensemble)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            warn(
+                "The emulator cannot be pickled, so this copy of the projection scores only its "
+                "mean. Define your kernel or network at the top level of a module."
+            )
+            return vars(self) | {"ensemble": None}
+        return vars(self)
 
     def score(
         self, observation: Any, *, wet_depth: float | None = None, **keys: Any
     ) -> list["Scored"]:
-        """Compare the mean with each observation, given as for `calibrate`."""
+        """Compare the mean and the draws with each observation, given as for `calibrate`.
+
+        Depths above `wet_depth` count as flooded.
+        """
         from torchcal.projection.scores import compare
 
         options = ProjectionConfig.of({} if wet_depth is None else {"wet_depth": wet_depth})
@@ -83,7 +111,7 @@ class Projection:
         mean = Field(
             self.maps["mean"].values, self.support, name=self.output.name, terrain=self.terrain
         )
-        return [compare(mean, each, options.wet_depth) for each in seen]
+        return [compare(mean, each, options.wet_depth, self.ensemble) for each in seen]
 
     def save(self, path: FilePath) -> None:
         """Write `projection.nc`, `draws.csv` and, for a grid or mesh, a GeoTIFF of each map."""
@@ -118,84 +146,105 @@ class Projection:
 
 
 def project(
-    emulator: "Emulator", posterior: "Posterior", *, seed: int = 0, **settings: Any
+    emulator: "Emulator | FilePath",
+    posterior: "Posterior | FilePath",
+    *,
+    seed: int | None = 0,
+    **keys: Any,
 ) -> Projection:
-    """Carry posterior draws through an emulator, its own error included.
+    """Maps of the real flood: posterior draws through an emulator, with its and the model's error.
 
-    The emulator may be of another event, if the draws lie within its ranges. `settings` are
-    `draws`, `thinned`, `exceed` and `fixed`, as in `torchcal project --help`.
+    `emulator` and `posterior` are objects or their folders. The emulator may be of another event,
+    if the draws lie within its ranges. `keys` are `draws`, `thinned`, `exceed`, `fixed` and
+    `model_error`, as in `torchcal project --help`. A `seed` of None is a new one at every call.
     """
-    options = ProjectionConfig.of(settings)
-    space, support = emulator.space, emulator.support
-    table = _settings(posterior, space, options.draws, options.fixed, "the emulator")
-    thinned = _settings(posterior, space, options.thinned, options.fixed, "the emulator")
+    from torchcal.emulation.emulator import Emulator
+    from torchcal.projection.ensemble import Emulated, Ensemble
+
+    config, seed, posterior = ProjectionConfig.of(keys), checked_seed(seed), _loaded(posterior)
+    if isinstance(emulator, str | os.PathLike):
+        emulator = Emulator.load(emulator)
+    check_type(emulator, Emulator, "emulator", "one trained with model=default, or its folder")
+    space, places = emulator.space, posterior.spaced(config.draws)
+    table = _settings(posterior, space, config.draws, config.fixed, "the emulator")
+    thinned = _settings(posterior, space, config.thinned, config.fixed, "the emulator")
     _warn_unused(posterior, space, "the emulator")
-    matrix = space.matrix(table)
-    typical = emulator.coefficient_mean(emulator._tensor(matrix)).mean(dim=0, keepdim=True)
-    typical = emulator.to_output(emulator.latent(typical.cpu().numpy()))[0]
-    simulated = _Simulated(
-        emulator.sampler(matrix, seed=seed),
-        posterior.spaced(options.draws),
-        typical,
-        support,
-        emulator.output,
-        emulator.terrain,
-    )
-    maps = _maps(simulated, posterior, options, seed)
-    maps.attrs["source"] = "emulator"
-    return Projection(maps, thinned, support, emulator.output, emulator.terrain)
+    runs = Emulated(emulator, space.matrix(table), seed)
+    ensemble = Ensemble(runs, places, emulator.support, emulator.output, emulator.terrain, seed)
+    return _projection(ensemble, "emulator", thinned, posterior, config)
 
 
 def project_simulator(
     study: FilePath,
-    posterior: "Posterior",
+    posterior: "Posterior | FilePath",
     folder: FilePath,
     *,
     discharge: float | None = None,
     runner: Choice = "local",
-    **settings: Any,
+    seed: int | None = 0,
+    **keys: Any,
 ) -> Projection:
-    """The same maps from the study's finest simulator, run at the `thinned` draws.
+    """The same maps from the finest simulator of the file `study`, run at the `thinned` draws.
 
-    The runs are kept in `folder`, so the same call resumes. `discharge` replaces the inflow.
+    The `runner` keeps the runs in `folder`, so the same call resumes. `discharge` replaces the
+    inflow. The rest is as in `project`.
     """
+    from torchcal.projection.ensemble import Ensemble, Simulated
     from torchcal.simulation.ensemble import run_settings
 
-    options, file = ProjectionConfig.of(settings), read_study_file(study)
-    table = _settings(posterior, file.space, options.thinned, options.fixed, str(file.path))
+    config, seed, posterior = ProjectionConfig.of(keys), checked_seed(seed), _loaded(posterior)
+    check_type(discharge, Real | None, "discharge", "a number, in m3/s")
+    file, folder = read_study_file(checked_path(study, "study")), checked_path(folder, "folder")
+    table = _settings(posterior, file.space, config.thinned, config.fixed, str(file.path))
     _warn_unused(posterior, file.space, str(file.path))
     level = run_settings(study, table, folder, discharge=discharge, runner=runner)
-    runs, output = level.matrix(), file.output.output()
-    draws = posterior.spaced(options.thinned)
-    simulated = _Simulated(
-        lambda cells: runs[:, cells], draws, runs.mean(axis=0), level.support, output, level.terrain
-    )
-    maps = _maps(simulated, posterior, options, 0)
-    maps.attrs["source"] = "simulator"
-    return Projection(maps, level.design, level.support, output, level.terrain)
+    finished = level.design[_spelled("run", list(level.design))].to_numpy(dtype=int) - 1
+    runs, places = Simulated(level.matrix()), posterior.spaced(config.thinned)[finished]
+    ensemble = Ensemble(runs, places, level.support, file.output.output(), level.terrain, seed)
+    return _projection(ensemble, "simulator", level.design, posterior, config)
 
 
-class _Simulated(NamedTuple):
-    sample: Callable[[slice], np.ndarray]
-    draws: np.ndarray
-    typical: np.ndarray
-    support: Support
-    output: Output
-    terrain: np.ndarray | None
+def _loaded(posterior: "Posterior | FilePath") -> "Posterior":
+    from torchcal.calibration.posterior import Posterior
+
+    if isinstance(posterior, str | os.PathLike):
+        return Posterior.load(posterior)
+    check_type(posterior, Posterior, "posterior", "what calibrate returned, or its folder")
+    return posterior
 
 
-def _maps(
-    s: _Simulated, posterior: "Posterior", options: ProjectionConfig, seed: int
-) -> xr.Dataset:
-    from torchcal.projection.reality import Reality
+def _projection(
+    ensemble: "Ensemble",
+    source: str,
+    thinned: pd.DataFrame,
+    posterior: "Posterior",
+    config: ProjectionConfig,
+) -> Projection:
+    """The maps of the simulator's `ensemble`, with the model's error if that is wanted and apt."""
+    from torchcal.projection.ensemble import is_error_of
 
-    sample = s.sample
-    if options.model_error and posterior.model_error:
-        reality = Reality(
-            posterior.model_error, s.support, s.output, s.terrain, s.typical, s.draws, seed
+    error, output, reason = posterior.model_error, ensemble.output, ""
+    if not config.model_error:
+        reason = "as model_error=false asks"
+    elif error is None:
+        reason = "since the calibration saved no model error, as it does with discrepancy=auto"
+    elif is_error_of(error, output):
+        ensemble = ensemble.with_error(error, config.draws)
+    else:
+        reason = "since the model's error was learned of another quantity"
+        warn(
+            f"The model's error is left out of the maps: its name (units, transform) are "
+            f"{error.quantity}, but the output's are {output.name} ({output.units}, "
+            f"{output.transform}). If these are one quantity, describe it alike in both studies."
         )
-        sample = lambda cells: reality(s.sample(cells), cells)
-    return _summarise(sample, len(s.draws), s.support, s.output, options.exceed)
+    kind, description = "none", f"The maps describe only the simulator's output, {reason}."
+    if reality := ensemble.reality():
+        kind = "corrected" if reality.corrected else "uncorrected"
+        description = _CORRECTED if reality.corrected else _UNCORRECTED
+    maps = _summarise(ensemble, config.exceed).assign_attrs(
+        draws=len(ensemble.places), source=source, model_error=kind, description=description
+    )
+    return Projection(maps, thinned, ensemble.support, output, ensemble.terrain, ensemble)
 
 
 def _warn_unused(posterior: "Posterior", space: ParameterSpace, owner: str) -> None:
@@ -243,32 +292,22 @@ def _settings(
     return table
 
 
-def _summarise(
-    sample: Callable[[slice], np.ndarray],
-    count: int,
-    support: Support,
-    output: Output,
-    exceed: Sequence[float],
-) -> xr.Dataset:
-    """Statistics over `sample(cells) -> (count, cells)`, a block of cells at a time."""
+def _summarise(ensemble: "Ensemble", exceed: Sequence[float]) -> xr.Dataset:
+    """Each cell's statistics over the draws."""
+    support, output = ensemble.support, ensemble.output
     thresholds = np.unique(np.asarray(exceed, dtype=float))
     names = ("mean", "sd", *QUANTILES)
     statistics = np.empty((len(names), support.size))
     probability = np.empty((len(thresholds), support.size))
-    size = max(1, _BLOCK_VALUES // count)
-    with task("Mapping the posterior", support.size) as advance:
-        for start in range(0, support.size, size):
-            cells = slice(start, start + size)
-            draws = sample(cells)
-            block, varying = statistics[:, cells], np.ptp(draws, axis=0) > 0
-            block[:] = draws[0]
-            block[1] *= 0
-            spread = np.sort(draws.T[varying], axis=1)
-            quantiles = np.quantile(spread, list(QUANTILES.values()), axis=1)
-            block[:, varying] = [spread.mean(axis=1), spread.std(axis=1), *quantiles]
-            for row, threshold in zip(probability, thresholds, strict=True):
-                row[cells] = (draws > threshold).mean(axis=0) + block[1] * 0  # NaN stays NaN
-            advance(draws.shape[1])
+    for cells, draws in ensemble.blocks("Mapping the posterior"):
+        block, varying = statistics[:, cells], np.ptp(draws, axis=0) > 0
+        block[:] = draws[0]
+        block[1] *= 0
+        spread = np.sort(draws.T[varying], axis=1)
+        quantiles = np.quantile(spread, list(QUANTILES.values()), axis=1)
+        block[:, varying] = [spread.mean(axis=1), spread.std(axis=1), *quantiles]
+        for row, threshold in zip(probability, thresholds, strict=True):
+            row[cells] = (draws > threshold).mean(axis=0) + block[1] * 0  # NaN stays NaN
     units = {"units": output.units} if output.units else {}
     titles = dict(zip(names, ("mean", "sd", "5% quantile", "median", "95% quantile"), strict=True))
     variables = {
@@ -285,4 +324,4 @@ def _summarise(
         {"long_name": f"probability that {output.name} exceeds the threshold"},
     )
     coords = support.coords() | {"threshold": ("threshold", thresholds, units)}
-    return xr.Dataset(variables, coords, {"draws": count})
+    return xr.Dataset(variables, coords)

@@ -1,16 +1,20 @@
 """Scoring a predicted map, series or number against an observation of any kind."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchcal.core import scores
+from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Observation
-from torchcal.core.observing import place
-from torchcal.core.supports import TimeAxis
+from torchcal.core.observing import Placed, place
+from torchcal.core.supports import Grid, Mesh, TimeAxis
 from torchcal.core.units import is_elevation
+
+if TYPE_CHECKING:
+    from torchcal.projection.ensemble import Ensemble
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +31,38 @@ class Scored:
     scores: dict[str, Any]
 
 
-def compare(prediction: Field, observation: Observation, wet_depth: float) -> Scored:
-    """Score a prediction. Fit and correctness take depths above `wet_depth` as flooded."""
+def compare(
+    prediction: Field,
+    observation: Observation,
+    wet_depth: float,
+    ensemble: "Ensemble | None" = None,
+) -> Scored:
+    """Score a mean `prediction`, and the `ensemble` behind it. Above `wet_depth` is flooded."""
     support, values = prediction.support, prediction.flat
     placed = place(observation, support, prediction.name, prediction.terrain)
-    count = len(placed.where_known(values).values)
+    known, shore = placed.where_known(values), _shore(prediction, observation, wet_depth)
     matrix, predicted, observed = placed.matrix, placed.read(values), placed.values
     kind = {"time": "series", "scalar": "number"}.get(support.kind, "map")
     areas = matrix @ support.areas
     if isinstance(observation, Marks):
         kind, areas = "marks", np.ones(1)
-        observed = observed if is_elevation(prediction.name) else observed.clip(0)
+        if not is_elevation(prediction.name):
+            observed, known = observed.clip(0), replace(known, values=known.values.clip(0))
     elif isinstance(observation, Extent):
-        share = matrix @ (values > max(wet_depth, observation.threshold))
+        if shore is None:
+            raise InputError(
+                f"{observation.source} is a wet/dry image, which needs a map of depths, or of "
+                "elevations with the ground's. Add 'terrain' to the study's finest level, or give "
+                "another kind of observation."
+            )
+        share = matrix @ (values > shore)
         predicted = np.where(np.isnan(predicted), np.nan, share >= 0.5)
         kind, observed, wet_depth = "extent", 1.0 * (observed >= 0.5), 0.5
-    result: dict[str, Any] = {"source": observation.source, "kind": kind, "count": count}
+    result: dict[str, Any] = {
+        "source": observation.source,
+        "kind": kind,
+        "count": len(known.values),
+    }
     if kind != "extent":
         for score in (scores.rmse, scores.percent_bias, scores.euclidean_distance):
             result[score.__name__] = score(predicted, observed)
@@ -54,7 +74,52 @@ def compare(prediction: Field, observation: Observation, wet_depth: float) -> Sc
             result[share_of.__name__] = share_of(
                 predicted, observed, threshold=wet_depth, areas=areas
             )
+    if ensemble is not None:
+        result |= (_of_extent if kind == "extent" else _of_values)(ensemble, known, shore)
     if not isinstance(observation, Marks):
         with np.errstate(invalid="ignore"):
             predicted, observed = (matrix.T @ v / matrix.sum(axis=0) for v in (predicted, observed))
     return Scored(observation, predicted, observed, result)
+
+
+def _shore(prediction: Field, observation: Observation, wet_depth: float) -> np.ndarray | None:
+    """The output `(cells,)` above which a map is flooded, if that can be told."""
+    if not isinstance(prediction.support, Grid | Mesh):
+        return None
+    if isinstance(observation, Extent):
+        wet_depth = max(wet_depth, observation.threshold)
+    if not is_elevation(prediction.name):
+        return np.full(prediction.support.size, wet_depth)
+    return None if prediction.terrain is None else prediction.terrain.ravel() + wet_depth
+
+
+def _of_values(ensemble: "Ensemble", placed: Placed, shore: np.ndarray | None) -> dict[str, Any]:
+    observed = placed.values
+    level = np.full(len(observed), -np.inf) if shore is None else placed.matrix @ shore
+    crps, lower, upper, chance = np.empty((4, len(observed)))
+    for rows, draws in ensemble.readings(placed.matrix):
+        crps[rows] = scores.crps_by_reading(draws, observed[rows])
+        lower[rows], upper[rows] = np.quantile(draws, [0.05, 0.95], axis=1)
+        chance[rows] = (draws > level[rows, None]).mean(axis=1)
+    # Ground that is plainly dry would flatter the band, holding for nothing and having no width.
+    counted = ~(np.maximum(observed, upper) <= level)
+    coverage, width = scores.band(lower[counted], upper[counted], observed[counted])
+    result = {
+        "crps": float(crps.mean()),
+        "coverage90": coverage,
+        "width90": width,
+        "band_count": int(counted.sum()),
+    }
+    wet = np.where(np.isnan(level), np.nan, observed > level)
+    return result if shore is None else result | _of_flooding(chance, wet)
+
+
+def _of_extent(ensemble: "Ensemble", placed: Placed, shore: np.ndarray | None) -> dict[str, Any]:
+    chance = np.empty(len(placed.values))
+    for rows, shares in ensemble.readings(placed.matrix, above=shore):
+        chance[rows] = (shares >= 0.5).mean(axis=1)
+    return _of_flooding(chance, placed.values >= 0.5)
+
+
+def _of_flooding(chance: np.ndarray, wet: np.ndarray) -> dict[str, Any]:
+    return {"brier": scores.brier(chance, wet), "reliability": scores.reliability(chance, wet)}

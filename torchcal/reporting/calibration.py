@@ -9,16 +9,37 @@ from matplotlib.figure import Figure
 
 from torchcal.calibration.likelihoods.rows import Comparison
 from torchcal.calibration.posterior import Fit, Posterior
+from torchcal.core.errors import listing
 from torchcal.core.fields import Field
 from torchcal.core.resampling import locate
 from torchcal.reporting.comparisons import against_extent, against_marks, against_values
 from torchcal.reporting.draws import marginals, pairs, traces
+from torchcal.reporting.errors import check_figure, error_figure
 from torchcal.reporting.page import Page
 
 _VALUES = "The observation, the posterior mean, and observation minus fit."
 _EXTENT = (
     "The image, the fit, and where they agree: blue is wet in both, orange only in the image, "
     "purple only in the fit. Grey has no data."
+)
+_CHECK = (
+    "Left: each reading minus its prediction from the rest of the data, against the 90% band, "
+    "which should leave one in ten outside (orange). Right: the size of those misses beside the "
+    "prior's. The farther left of the grey curve, the more calibration gained."
+)
+_CHECK_COLUMNS = {
+    "source": "observation",
+    "readings": "readings",
+    "blocks": "blocks",
+    "coverage90": "share within the 90% band",
+    "rmse": "RMSE",
+    "prior_rmse": "RMSE of the prior",
+}
+_MODEL_ERROR = (
+    "Reality minus the calibrated simulator: the mean of the smooth part of the error. It is an "
+    "estimate, since other parameter values or a bias in the observations could explain some of it. "
+    "Away from the observations it fades to zero because it is unknown there, not because it is "
+    "small. On a map, grey ground is dry or has no data."
 )
 
 
@@ -30,7 +51,8 @@ def write_calibration_report(
     for warning in posterior.warnings:
         page.warning(warning)
     page.heading("What the data determine")
-    for sentence in posterior.findings:
+    determined, checked = split_findings(posterior)
+    for sentence in determined:
         page.text(sentence)
     page.table(*posterior.table(truth))
     page.text(
@@ -42,9 +64,33 @@ def write_calibration_report(
     page.figure(marginals(posterior, truth), f"Close up, with the 95% interval dashed.{known}")
     if posterior.fit:
         _fit(page, posterior.fit)
+    if checked or posterior.checks:
+        _checks(page, posterior, checked)
+    if posterior.fit and posterior.model_error:
+        page.heading("The model's error")
+        page.figure(error_figure(posterior.model_error, posterior.fit), _MODEL_ERROR)
     page.heading("Sampling")
     page.figure(traces(posterior), "Each chain's draws. Chains that agree form one even band.")
     page.write(path)
+
+
+def split_findings(posterior: Posterior) -> tuple[list[str], list[str]]:
+    """The sentences about the parameters, and those of the leave-out check."""
+    checked = [each for each in posterior.findings if " from the others" in each]
+    return [each for each in posterior.findings if each not in checked], checked
+
+
+def _checks(page: Page, posterior: Posterior, sentences: list[str]) -> None:
+    page.heading("Predicting what was left out")
+    for sentence in sentences:
+        page.text(sentence)
+    if posterior.checks:
+        rows = [[row[key] for key in _CHECK_COLUMNS] for row in posterior.checks]
+        page.table(list(_CHECK_COLUMNS.values()), rows)
+    if fit := posterior.fit:
+        for check in fit.checks:
+            if check.blocks > 1:
+                page.figure(check_figure(check, fit), f"{PurePath(check.source).name}. {_CHECK}")
 
 
 def _fit(page: Page, fit: Fit) -> None:
@@ -52,6 +98,8 @@ def _fit(page: Page, fit: Fit) -> None:
         page.heading(f"Fit to {PurePath(each.source).name}")
         page.figure(_compared(fit.mean, each), _EXTENT if each.kind == "extent" else _VALUES)
         page.text(f"The misfit is {each.misfit:.2f} times what noise and emulator error explain.")
+        if each.suspects:
+            page.text(f"Left out as suspect, the worst first: {listing(each.suspects, most=50)}.")
 
 
 def _compared(mean: Field, each: Comparison) -> Figure:

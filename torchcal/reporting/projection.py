@@ -17,12 +17,39 @@ from torchcal.reporting.comparisons import against_extent, against_marks, agains
 from torchcal.reporting.maps import draw, labelled, panels
 from torchcal.reporting.page import Page
 
+_NOT_ROWS = ("source", "kind", "reliability")
+_NAMES = {
+    "crps": "CRPS",
+    "coverage90": "share within the 90% band",
+    "width90": "mean width of the band",
+    "band_count": "readings that test the band",
+    "brier": "Brier score",
+}
+_RELIABILITY = (
+    "Reliability: chances that can be trusted lie on the diagonal. Each point is a row of the "
+    "table, with its number of readings; those with few may stray far by luck."
+)
+
 
 def score_rows(comparison: Scored) -> list[tuple[str, object]]:
     """A comparison's scores as rows of a table."""
-    scores = {k: v for k, v in comparison.scores.items() if k not in ("source", "kind")}
+    scores = {k: v for k, v in comparison.scores.items() if k not in _NOT_ROWS}
     scores |= {f"residual {key}": value for key, value in scores.pop("residuals", {}).items()}
-    return [(name.replace("_", " "), value) for name, value in scores.items()]
+    return [(_NAMES.get(name, name.replace("_", " ")), value) for name, value in scores.items()]
+
+
+def reliability_table(comparison: Scored) -> tuple[list[str], list[list[object]]]:
+    """How often each range of chances of flooding came true, as a header and rows."""
+    rows = [
+        [
+            f"{row['lower']:.0%} to {row['upper']:.0%}",
+            row["count"],
+            f"{row['predicted']:.1%}",
+            f"{row['observed']:.1%}",
+        ]
+        for row in comparison.scores["reliability"]
+    ]
+    return ["chance of flooding", "readings", "mean chance", "seen flooded"], rows
 
 
 def write_projection_report(
@@ -34,8 +61,8 @@ def write_projection_report(
     through = {"emulator": "the emulator, with its error", "simulator": "the simulator"}
     page.text(
         f"{maps.attrs['draws']} posterior draws, carried through {through[maps.attrs['source']]}, "
-        f"on a {projection.support.describe()}. Measurement error and model discrepancy are not "
-        "added."
+        f"on a {projection.support.describe()}. {maps.attrs['description']} They hold for each "
+        "cell by itself, and leave out measurement error."
     )
     draws = projection.draws.drop(columns="run", errors="ignore").select_dtypes("number")
     page.table(
@@ -47,11 +74,17 @@ def write_projection_report(
         page.figure(_exceedance(projection), "The probability of exceeding each threshold.")
     for comparison in comparisons:
         page.heading(f"Against {comparison.observation.source}")
-        page.text(f"The mean, scored against {comparison.observation.describe()}.")
+        page.text(
+            f"The mean and the draws, scored against {comparison.observation.describe()}. The "
+            "scores flatter the maps if this observation was also calibrated against."
+        )
         page.table(["score", "value"], score_rows(comparison))
         if comparison.observed.size > 1:
             caption = "Observation and projection. A residual is projected minus observed."
             page.figure(_compared(projection, comparison), caption)
+        if "reliability" in comparison.scores:
+            page.table(*reliability_table(comparison))
+            page.figure(_reliability(comparison), _RELIABILITY)
     page.write(path)
 
 
@@ -99,6 +132,22 @@ def _exceedance(projection: Projection) -> Figure:
     for ax, layer in zip(axes, layers, strict=True):
         title = f"above {float(layer['threshold']):g} {projection.output.units or ''}"
         draw(ax, projection.support, layer, title=title, label="probability", limits=(0, 1))
+    return figure
+
+
+def _reliability(comparison: Scored) -> Figure:
+    figure, (ax,) = panels(1)
+    rows = comparison.scores["reliability"]
+    chances, shares = ([row[key] for row in rows] for key in ("predicted", "observed"))
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    ax.plot(chances, shares, "o-", markersize=4, linewidth=1)
+    for index, row in enumerate(rows):
+        place, side = (chances[index], shares[index]), 6 if index % 2 else -12
+        ax.annotate(
+            str(row["count"]), place, (0, side), textcoords="offset points", ha="center", size=7
+        )
+    ax.set(xlabel="chance of flooding", ylabel="share seen flooded", aspect=1)
+    ax.set(xlim=(-0.1, 1.1), ylim=(-0.1, 1.1))
     return figure
 
 

@@ -19,14 +19,17 @@ def run(config: dict[str, Any], out: Destination) -> None:
         comparisons = projection.score(config["observation"], wet_depth=config["wet_depth"], **keys)
     projection.save(out.staging)
 
-    from torchcal.reporting.projection import score_rows, write_projection_report
+    from torchcal.reporting.projection import reliability_table, score_rows, write_projection_report
 
     scores = [each.scores for each in comparisons]
     write_metrics(out.staging, projection.maps.attrs | {"observations": scores}, indent=1)
     write_projection_report(out.staging / "report.html", projection, comparisons)
+    terminal.say(projection.maps.attrs["description"])
     for comparison in comparisons:
-        terminal.say(f"The mean against {comparison.observation.source}:")
+        terminal.say(f"\nAgainst {comparison.observation.source}:")
         terminal.table(("score", "value"), score_rows(comparison))
+        if "reliability" in comparison.scores:
+            terminal.table(*reliability_table(comparison))
 
 
 def _projection(config: dict[str, Any], out: Destination) -> Projection:
@@ -53,9 +56,8 @@ def _projection(config: dict[str, Any], out: Destination) -> Projection:
     from torchcal.calibration.posterior import Posterior
 
     posterior = Posterior.load(config["posterior"])
+    options |= {"seed": config["seed"]}
     if config["simulate"]:
         event = {key: config[key] for key in ("discharge", "runner")}
         return project_simulator(config["study"], posterior, out.final / "runs", **event, **options)
-
-    emulator = objects.emulator(config)
-    return project(emulator, posterior, seed=config["seed"], **options)
+    return project(objects.emulator(config), posterior, **options)
