@@ -119,7 +119,7 @@ def test_elevations_score_as_their_depths_do():
     for seen in (marks, Extent(Field(np.arange(8) % 2, GRID))):
         depths, levels = scored(seen), scored(seen, RUNS + ground, name="stage", terrain=ground)
         assert levels["brier"] == pytest.approx(depths["brier"])
-    assert levels["fit"] == depths["fit"] == 3 / 7
+    assert levels["fit"] == depths["fit"] == 4 / 6
     assert scored(marks)["crps"] == pytest.approx(crps(RUNS[:, [1, 2, 2, 4]], [0.5, 2, 0.1, 0]))
     with pytest.raises(InputError, match="terrain"):
         scored(seen, RUNS + ground, name="stage")
@@ -140,3 +140,10 @@ def test_scores_see_the_very_draws_of_the_maps(emulator, wrong, monkeypatch):
     chance = projection.maps["probability"].values.ravel()
     scores = projection.score(toys.REAL, wet_depth=0.37)[0].scores
     assert scores["brier"] == pytest.approx(np.mean((chance - (toys.REAL > 0.37)) ** 2))
+
+
+def test_model_error_does_not_average_out_within_a_coarse_pixel(emulator, wrong):
+    projection = torchcal.project(emulator, wrong, draws=200)
+    widths = (projection.maps["q95"] - projection.maps["q05"]).values
+    scores = projection.score(Measured(Field(np.ones(toys.COARSE.size), toys.COARSE)))[0].scores
+    assert scores["width90"] == pytest.approx(widths.mean())

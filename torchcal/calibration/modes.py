@@ -3,7 +3,7 @@
 import numpy as np
 
 # A valley is this many times less dense than the peak on either side. Two equal normal modes reach
-# that when they are about five and a half sds apart; the lumps of a slow chain do not.
+# that when they are about six sds apart; the lumps of a slow chain do not.
 _DEPTH = 30
 # A valley is measured over this share of the distinct draws, but over no fewer than so many.
 _VALLEY_SHARE, _VALLEY_DRAWS = 0.005, 10

@@ -98,7 +98,7 @@ def residual_summary(predicted: ArrayLike, observed: ArrayLike) -> dict[str, flo
 
 
 def crps_by_reading(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score of `(readings, draws)`: `E|X - z| - E|X - X'| / 2`."""
+    """The continuous ranked probability score, `E|X - z| - E|X - X'| / 2`, of each row of draws."""
     misses, count = np.sort(draws, axis=1) - observed[:, None], draws.shape[1]
     return abs(misses).mean(axis=1) - misses @ (np.arange(1 - count, count, 2) / count**2)
 

@@ -194,7 +194,8 @@ def project_simulator(
 
     config, seed, posterior = ProjectionConfig.of(keys), checked_seed(seed), _loaded(posterior)
     check_type(discharge, Real | None, "discharge", "a number, in m3/s")
-    file, folder = read_study_file(checked_path(study, "study")), checked_path(folder, "folder")
+    study, folder = checked_path(study, "study"), checked_path(folder, "folder")
+    file = read_study_file(study)
     table = _settings(posterior, file.space, config.thinned, config.fixed, str(file.path))
     _warn_unused(posterior, file.space, str(file.path))
     level = run_settings(study, table, folder, discharge=discharge, runner=runner)
@@ -227,7 +228,7 @@ def _projection(
     if not config.model_error:
         reason = "as model_error=false asks"
     elif error is None:
-        reason = "since the calibration saved no model error, as it does with discrepancy=auto"
+        reason = "since the posterior holds no model error"
     elif is_error_of(error, output):
         ensemble = ensemble.with_error(error, config.draws)
     else:

@@ -69,7 +69,7 @@ def compare(
         result["residuals"] = scores.residual_summary(predicted, observed)
     if isinstance(support, TimeAxis):
         result |= scores.efficiencies(predicted, observed, support.times[matrix.argmax(axis=1)])
-    elif kind != "number" and not is_elevation(prediction.name):
+    elif kind == "extent" or (kind != "number" and not is_elevation(prediction.name)):
         for share_of in (scores.fit, scores.correctness):
             result[share_of.__name__] = share_of(
                 predicted, observed, threshold=wet_depth, areas=areas

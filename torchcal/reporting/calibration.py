@@ -37,9 +37,10 @@ _CHECK_COLUMNS = {
 }
 _MODEL_ERROR = (
     "Reality minus the calibrated simulator: the mean of the smooth part of the error. It is an "
-    "estimate, since other parameter values or a bias in the observations could explain some of it. "
-    "Away from the observations it fades to zero because it is unknown there, not because it is "
-    "small. On a map, grey ground is dry or has no data."
+    "estimate, since other parameter values or a bias in the observations could explain some of "
+    "it. Away from the observations it fades to zero because it is unknown there, not because it "
+    "is small. The scale stretches to fit, however slight the error. On a map, grey ground is dry "
+    "or has no data."
 )
 
 

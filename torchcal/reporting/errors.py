@@ -62,5 +62,6 @@ def error_figure(error: ModelError, fit: Fit) -> Figure:
     figure, (ax,) = panels(1, support)
     if isinstance(support, Grid | Mesh):
         figure.set_size_inches(1.5 * figure.get_size_inches())
+        figure.set_layout_engine("compressed")
     draw(ax, support, mean, label=labelled("model error", fit.error_units), diverging=True)
     return figure

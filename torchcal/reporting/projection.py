@@ -1,5 +1,6 @@
 """The reports of a projection and of a prediction."""
 
+import math
 import os
 from collections.abc import Sequence
 
@@ -27,7 +28,7 @@ _NAMES = {
 }
 _RELIABILITY = (
     "Reliability: chances that can be trusted lie on the diagonal. Each point is a row of the "
-    "table, with its number of readings; those with few may stray far by luck."
+    "table. Small ones have few readings, and may stray far by luck."
 )
 
 
@@ -140,14 +141,10 @@ def _reliability(comparison: Scored) -> Figure:
     rows = comparison.scores["reliability"]
     chances, shares = ([row[key] for row in rows] for key in ("predicted", "observed"))
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-    ax.plot(chances, shares, "o-", markersize=4, linewidth=1)
-    for index, row in enumerate(rows):
-        place, side = (chances[index], shares[index]), 6 if index % 2 else -12
-        ax.annotate(
-            str(row["count"]), place, (0, side), textcoords="offset points", ha="center", size=7
-        )
+    ax.plot(chances, shares, linewidth=1)
+    ax.scatter(chances, shares, s=[8 + 20 * math.log10(row["count"]) for row in rows])
     ax.set(xlabel="chance of flooding", ylabel="share seen flooded", aspect=1)
-    ax.set(xlim=(-0.1, 1.1), ylim=(-0.1, 1.1))
+    ax.set(xlim=(-0.05, 1.05), ylim=(-0.05, 1.05))
     return figure
 
 
