@@ -62,7 +62,7 @@ def infer(
         coefficients = emulator.coefficient_mean(distinct)[repeats]
         errors = _errors(model, settings, coefficients, density.values(flat))
         residuals, sizes, learned = model.residuals, model.sizes.strata(STRATA), None
-        checks = cross_validate(residuals, sizes, model.search.before)
+        checks = cross_validate(residuals, sizes, model.before)
         if model.discrepancy.name != "none":
             learned = learn_error(emulator, residuals, sizes, coefficients.cpu().numpy())
         comparisons = tuple(each.compare(residuals.best) for each in residuals.observed)

@@ -10,7 +10,7 @@ from pyro import poutine
 from torch import Tensor
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.errors.estimation import most_probable, size_posterior
+from torchcal.calibration.errors.estimation import size_posterior
 from torchcal.calibration.errors.residuals import Residuals
 from torchcal.calibration.likelihoods.best_fit import Search
 from torchcal.calibration.likelihoods.extent import Shoreline
@@ -58,21 +58,13 @@ class CalibrationModel:
         self.parameters = ParameterSites(emulator.space, emulator.device)
         with isolated(seed, emulator.device), torch.no_grad(), poutine.block():
             observed = [OBSERVATION_MODELS[_kind(each)](each, emulator) for each in observations]
-            self.search = Search(
-                emulator, self.parameters, seed, shaped=self.discrepancy.name == "auto"
-            )
-            # A robust fit comes first; the likelihood that is built there finds a better one.
-            best = self.search.climb(lambda at: sum(each.rough_fit(at) for each in observed))
-            first = Residuals(emulator, observed, best, self.discrepancy)
-            mode = most_probable(first)
-            best = self.search.climb(LocalLikelihood(first, first.prior(mode[None])))
+            search = Search(emulator, self.parameters, seed)
+            cube = search.climb(lambda at: sum(each.rough_fit(at) for each in observed))
+            best = search.best_fit(cube, shaped=self.discrepancy.name == "auto")
             self.residuals = Residuals(emulator, observed, best, self.discrepancy)
-            same = first.prior.size == self.residuals.prior.size
-            self.sizes = size_posterior(
-                self.residuals, most_probable(self.residuals, mode if same else None)
-            )
+            self.sizes = size_posterior(self.residuals)
             self.local = LocalLikelihood(self.residuals, self.sizes.strata(STRATA))
-            self.reduced = None
+            self.before, self.reduced = search.before, None
             if self.kind == "reduced":
                 assert isinstance(observed[0], Readings)
                 self.reduced = ReducedLikelihood(emulator, observed[0], self.discrepancy)

@@ -9,8 +9,8 @@ from scipy.special import logsumexp, ndtr
 from torchcal.calibration.errors.patches import Patches
 
 # Expectation propagation takes so many damped rounds, and integrates over these prior sds.
-_ROUNDS, _DAMPING = 8, 0.6
-_GRID = np.linspace(-5, 5, 61)
+_ROUNDS, _DAMPING = 6, 0.7
+_GRID = np.linspace(-4.5, 4.5, 46)
 
 
 @dataclass(frozen=True, eq=False)

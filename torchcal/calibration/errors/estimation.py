@@ -52,7 +52,7 @@ def _slopes(residuals: Residuals, points: Tensor) -> tuple[Tensor, Tensor]:
     return heights.detach(), torch.autograd.grad(heights.sum(), points)[0].nan_to_num(0, 0, 0)
 
 
-def most_probable(residuals: Residuals, start: Tensor | None = None) -> Tensor:
+def _mode(residuals: Residuals) -> Tensor:
     """The mode `(size,)`, in the coordinates of the prior."""
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -60,14 +60,15 @@ def most_probable(residuals: Residuals, start: Tensor | None = None) -> Tensor:
         return min(-height.item(), 1e15), -slope[0].cpu().numpy()
 
     sizes = [float(np.sqrt(miss @ miss / max(len(miss), 1))) for miss in residuals.misses]
-    first = residuals.prior.start(sizes) if start is None else start.cpu().numpy()
-    bounds, options = [(-_REACH, _REACH)] * len(first), {"maxfun": 100, "gtol": 0.05, "ftol": 1e-7}
+    first = residuals.prior.start(sizes)
+    bounds, options = [(-_REACH, _REACH)] * len(first), {"maxfun": 100, "gtol": 0.2, "ftol": 1e-6}
     found = optimize.minimize(loss, first, jac=True, bounds=bounds, options=options)
     return residuals.tensor(found.x)
 
 
-def size_posterior(residuals: Residuals, mode: Tensor) -> SizePosterior:
+def size_posterior(residuals: Residuals) -> SizePosterior:
     """The first round draws from the curvature at the mode, the second from the first's moments."""
+    mode = _mode(residuals)
     steps = 1e-4 * torch.eye(len(mode)).to(mode)
     slopes = _slopes(residuals, torch.cat([mode[None], mode + steps]))[1]
     curvature = (slopes[0] - slopes[1:]) / 1e-4

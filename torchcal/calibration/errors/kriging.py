@@ -16,7 +16,7 @@ from torchcal.calibration.likelihoods.rows import Part, Rows, Sightings
 from torchcal.calibration.surrogate import Surrogate
 
 # The effort: patches of values, and patches and cells that were seen wet or dry.
-_VALUE_PATCHES, _SIDE_PATCHES, _MOST_SIDES = 400, 160, 3000
+_VALUE_PATCHES, _SIDE_PATCHES, _MOST_SIDES = 400, 160, 2000
 _NOISE = [Part.GIVEN, Part.EVEN, Part.GROWING]
 
 

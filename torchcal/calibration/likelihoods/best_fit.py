@@ -49,15 +49,13 @@ class BestFit:
 
 
 class Search:
-    """Finds well-fitting settings without gradients, and remembers every point it has emulated.
+    """Finds well-fitting settings without gradients.
 
     `before (draws, components)` are the coefficients at draws from the prior.
     """
 
-    def __init__(
-        self, emulator: Surrogate, parameters: ParameterSites, seed: int, *, shaped: bool
-    ) -> None:
-        self._emulator, self._prior, self._shaped = emulator, Density(parameters), shaped
+    def __init__(self, emulator: Surrogate, parameters: ParameterSites, seed: int) -> None:
+        self._emulator, self._prior = emulator, Density(parameters)
         sobol = torch.quasirandom.SobolEngine(self._prior.size, scramble=True, seed=seed)
         even = sobol.draw(_FIRST_POINTS, dtype=torch.float64).to(emulator.device)
         drawn = self._prior.start(_PRIOR_POINTS)
@@ -69,20 +67,20 @@ class Search:
     def _emulated(self, cube: Tensor) -> Tensor:
         return self._emulator.coefficient_mean(self._prior.returned(cube))
 
-    def climb(self, log_likelihood: Callable[[Tensor], Any]) -> BestFit:
-        """Differential evolution on `log_likelihood(coefficients)`, from the best points so far."""
+    def climb(self, log_likelihood: Callable[[Tensor], Any]) -> Tensor:
+        """The best points by differential evolution on `log_likelihood(coefficients)`."""
         heights = log_likelihood(self._coefficients) + self._prior.log_prob(self._cube)
-        for _ in range(_ROUNDS):
+        for _ in range(_ROUNDS + 2 * self._prior.size):
             elite = self._cube[heights.topk(_ELITE).indices]
             base, one, other = (elite[torch.randint(n, (_POINTS,))] for n in (4, _ELITE, _ELITE))
             cube = (base + torch.rand_like(base[:, :1]) * (one - other)).clamp(1e-9, 1 - 1e-9)
             found = self._emulated(cube)
             self._cube = torch.cat([self._cube, cube])
-            self._coefficients = torch.cat([self._coefficients, found])
             heights = torch.cat([heights, log_likelihood(found) + self._prior.log_prob(cube)])
-        return self._at(self._cube[heights.topk(_ELITE).indices])
+        return self._cube[heights.topk(_ELITE).indices]
 
-    def _at(self, elite: Tensor) -> BestFit:
+    def best_fit(self, elite: Tensor, *, shaped: bool) -> BestFit:
+        """At the first of the `elite`. If `shaped`, model error follows the levels."""
         emulator, best = self._emulator, elite[0]
         steps = _STEP * (1 - 2 * (best > 0.5).to(best))
         found = self._emulated(torch.cat([best[None], best + steps.diag()])).cpu().numpy()
@@ -97,7 +95,7 @@ class Search:
             _patterns(emulator, settings.cpu().numpy(), own.sum()),
             np.sqrt(OWN * own),
             relief,
-            _shape(emulator.disagreement if self._shaped else None, relief),
+            _shape(emulator.disagreement if shaped else None, relief),
             best.cpu().numpy(),
             found[1:],
             *(each.cpu().numpy() for each in placed),
