@@ -1,6 +1,10 @@
-"""What the benchmarks share: a study, and fine runs that it has not seen."""
+"""What the benchmarks share: a study, and fine runs that it has not seen.
+
+Some scripts also run with an earlier release, so this imports nothing that has moved since.
+"""
 
 import argparse
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +12,6 @@ import pandas as pd
 
 import torchcal
 from torchcal.examples.flood import flood_level, flood_study
-from torchcal.formats.tables.sheets import read_table
 from torchcal.validation.splits import without
 
 BUILT_IN = {"flood2": 2, "flood4": 4}
@@ -23,7 +26,7 @@ def parser(description):
         "--holdout",
         nargs=2,
         metavar=("DESIGN", "PATTERN"),
-        help="more fine runs: their design table, and their files relative to it",
+        help="more fine runs: their design as CSV, and their files relative to it",
     )
     made.add_argument("--seed", type=int, default=0)
     return made
@@ -48,7 +51,7 @@ def load(arguments, *, built_in_truths=60, split=True):
     study = study.with_levels([level.cached() for level in study.levels])
     if arguments.holdout:
         design, pattern = Path(arguments.holdout[0]), arguments.holdout[1]
-        table = read_table(design)
+        table = pd.read_csv(design)
         files = [design.parent / pattern.format(**row) for row in table.to_dict("records")]
         runs = np.array([torchcal.read(file).peak().flat for file in files])
         return study, study.space.matrix(table), runs
@@ -61,6 +64,28 @@ def load(arguments, *, built_in_truths=60, split=True):
 def rmse(predicted, runs):
     """The mean over runs of each one's RMSE over all cells."""
     return float(np.sqrt(np.nanmean((predicted - runs) ** 2, axis=1)).mean())
+
+
+def timed(function, *arguments, **options):
+    """A call's result and its processor seconds."""
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def markdown(rows):
+    """Print a table. Columns whose names speak of cover or a share are percentages."""
+
+    def cell(name, value):
+        if not isinstance(value, float):
+            return str(value)
+        percent = "cover" in name or "share" in name
+        return "" if np.isnan(value) else f"{value:.0%}" if percent else f"{value:.3g}"
+
+    table = pd.DataFrame(rows)
+    body = [[cell(*each) for each in row.items()] for row in table.to_dict("records")]
+    for line in (table.columns, ["---"] * table.shape[1], *body):
+        print(f"| {' | '.join(line)} |")
+    print(flush=True)
 
 
 def show(rows):

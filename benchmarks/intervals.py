@@ -8,9 +8,13 @@ study by cross-validation.
 
 Kinds: `map` has 3 cm of noise on wet cells. `marks` are 25 wet cells with 5 cm. `extent` is a
 wet/dry image with pixels three cells wide, 2% of them wrong, and a cloud. `both` is marks and
-extent. `biased` is the map plus a smooth bias of 20 cm RMS, calibrated with discrepancy=smooth,
-and `biased-off` the same without.
+extent. `biased` is the map plus a smooth bias of 20 cm RMS.
+
+Each is calibrated with every one of --discrepancies. The simulator is right except in `biased`, so
+`none` tests emulator and sampler alone, and `auto`, the default, shows what its caution costs.
 """
+
+from itertools import product
 
 import numpy as np
 from cases import load, parser, rmse, show
@@ -20,7 +24,7 @@ from torchcal import Extent, Field, Grid, Marks, Measured
 from torchcal.validation.recovery import Recovery, as_observed, recover
 from torchcal.validation.splits import Plan, held_out, without
 
-KINDS = ("map", "marks", "extent", "both", "biased", "biased-off")
+KINDS = ("map", "marks", "extent", "both", "biased")
 WET = 0.03
 
 
@@ -82,6 +86,9 @@ def main():
     options.add_argument("--likelihood", default="auto")
     options.add_argument("--folds", type=int, default=0)
     options.add_argument("--kinds", nargs="+", choices=KINDS, default=["map"])
+    options.add_argument(
+        "--discrepancies", nargs="+", choices=["auto", "none", "smooth"], default=["auto", "none"]
+    )
     options.add_argument("--repeats", type=int, default=1, help="observations of each truth")
     options.add_argument("--ratio", nargs=2, metavar="NAME", help="also score this ratio")
     arguments = options.parse_args()
@@ -94,11 +101,11 @@ def main():
             strict=True,
         ):
             seed += 1
-            for kind in arguments.kinds:
+            for kind, discrepancy in product(arguments.kinds, arguments.discrepancies):
                 draws = recover(
                     emulator,
                     observe(kind, emulator, run, seed),
-                    discrepancy="smooth" if kind == "biased" else "none",
+                    discrepancy=discrepancy,
                     likelihood=arguments.likelihood,
                     seed=seed,
                 )
@@ -107,14 +114,15 @@ def main():
                     top, bottom = (both[:, names.index(name)] for name in arguments.ratio)
                     both = np.column_stack([both, top / bottom / (top[0] / bottom[0])])
                 for group in ("all", origin) if arguments.folds else ("all",):
-                    results.setdefault((kind, group), []).append((both[0], both[1:]))
+                    results.setdefault((kind, discrepancy, group), []).append((both[0], both[1:]))
     names = [*names, "ratio / truth"] if arguments.ratio else names
     table = []
-    for (kind, group), pairs in sorted(results.items()):
+    for (kind, discrepancy, group), pairs in sorted(results.items()):
         recovery = Recovery.of(names, pairs)
         widest = (recovery.upper - recovery.lower).max(axis=0)
         for (name, scores), most in zip(recovery.metrics.items(), widest, strict=True):
-            row = {"observation": kind, "truths": group, "cases": len(pairs), "parameter": name}
+            row = {"observation": kind, "discrepancy": discrepancy, "truths": group}
+            row |= {"cases": len(pairs), "parameter": name}
             table.append(
                 row | {key: scores[key] for key in ("coverage", "width", "rmse")} | {"widest": most}
             )

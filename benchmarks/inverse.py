@@ -9,12 +9,12 @@ Times are processor seconds on one thread.
 
 import argparse
 import logging
-import time
 from pathlib import Path
 
 import inverse_peers as peers
 import numpy as np
 import torch
+from cases import timed
 from inverse_exact import exact_posterior
 
 import torchcal
@@ -82,11 +82,6 @@ def metrics(quantiles, truth):
     rmse = np.sqrt(np.square(error).mean(axis=0))
     columns = error.mean(axis=0), error.std(axis=0), rmse, (upper - lower).mean(axis=0)
     return np.column_stack([*columns, covered.mean(axis=0)])
-
-
-def timed(function, *arguments, **keywords):
-    start = time.process_time()
-    return function(*arguments, **keywords), time.process_time() - start
 
 
 def measure(method, size, series, options):

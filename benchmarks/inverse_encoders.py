@@ -7,7 +7,8 @@ import argparse
 from unittest import mock
 
 import torch
-from inverse import metrics, test_cases, timed
+from cases import timed
+from inverse import metrics, test_cases
 from inverse_peers import inverted
 from torch import nn
 

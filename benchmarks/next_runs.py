@@ -3,11 +3,11 @@
     python benchmarks/next_runs.py [--parameters 4 --truths 30]
 
 Each truth of the built-in flood example gets ten suggestions of its own. Widths are those of the
-95% intervals, as a share of each parameter's range.
+95% intervals, as a share of each parameter's range. The simulator is right, so all three
+calibrate with discrepancy=none.
 """
 
 import argparse
-import warnings
 
 import numpy as np
 from cases import flood_truths, show
@@ -16,7 +16,7 @@ import torchcal
 from torchcal import Level
 from torchcal.examples.flood import flood_level, flood_study
 from torchcal.projection.next_runs import suggest
-from torchcal.validation.recovery import Recovery, as_observed, recover
+from torchcal.validation.recovery import Recovery, as_observed, calibrated, recover
 
 
 def main():
@@ -32,8 +32,7 @@ def main():
         zip(*flood_truths(space, arguments.truths, 0), strict=True)
     ):
         seen = as_observed(first, run, arguments.noise, seed)
-        with warnings.catch_warnings(action="ignore"):
-            posterior = torchcal.calibrate(first, seen, sampler={"ess": 800}, seed=seed)
+        posterior = calibrated(first, [seen], discrepancy="none", seed=seed)
         (added,) = suggest(first, posterior, 10, [1.0], seed=seed)
         level = Level(
             "fine",

@@ -10,14 +10,13 @@ noise and started at the truth.
 """
 
 import resource
-import time
 import warnings
 
 import lightning  # noqa: F401  (so that no fit is charged for the import)
 import numpy as np
 import surmise
 import torch
-from cases import load, parser, rmse, show
+from cases import load, parser, rmse, show, timed
 from smt.applications.mfk import MFK
 from surmise.calibration import calibrator
 from surmise.emulation import emulator as surmise_emulator
@@ -29,11 +28,6 @@ from torchcal.emulation.basis.reduction import reduce_study
 from torchcal.emulation.config import ModelConfig
 from torchcal.formats.presets import preset
 from torchcal.validation.recovery import as_observed
-
-
-def timed(function, *arguments, **options):
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
 
 
 def smt_row(study, settings, runs):

@@ -47,7 +47,7 @@ def job(config):
     options = {"model": model, "levels": list(config.levels), "seed": config.seed}
     validation = torchcal.validate(study, truths=0, **options)
     posterior = torchcal.calibrate(
-        validation.emulator, observation, sampler=sampler, seed=config.seed
+        validation.emulator, observation, sampler=sampler, discrepancy="none", seed=config.seed
     )
     torchcal.report(posterior, folder / "report.html")
     case = {"model": model["name"], "levels": "+".join(config.levels)}

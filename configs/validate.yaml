@@ -13,6 +13,7 @@ edge: 0.05  # for edge: hold out runs within this share of a range from its boun
 keep_twins: false  # keep the coarse runs at held-out settings, which flatters the emulator
 truths: 20  # calibrate against this many held-out runs; 0 skips that check
 noise: null  # the sd added to them, in the output's units; by default 2% of the runs' spread
+reality: null  # a level, such as 1m, to stand in for real floods: checks the maps of the coarser ones
 kernel: null  # your own GPyTorch kernel, such as kernel._target_=gpytorch.kernels.RQKernel
 features: null  # your own network in place of the input map, by features._target_=
 trainer:  # any option of Lightning's Trainer, such as trainer.max_epochs=50

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchcal.upskilling.upskiller import Upskiller
     from torchcal.validation.emulators import Validation
     from torchcal.validation.events import EventValidation
+    from torchcal.validation.reality import RealityValidation
     from torchcal.validation.sensitivity import sensitivity
 
 # Names load on first use, so that importing torchcal does not load torch.
@@ -46,6 +47,7 @@ _HOMES = {
     "upskilling.upskiller": ("Upskiller",),
     "validation.emulators": ("Validation",),
     "validation.events": ("EventValidation",),
+    "validation.reality": ("RealityValidation",),
     "validation.sensitivity": ("sensitivity",),
 }
 
@@ -66,6 +68,7 @@ __all__ = [
     "Posterior",
     "Prior",
     "Projection",
+    "RealityValidation",
     "Scalar",
     "Study",
     "TimeAxis",

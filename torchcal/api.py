@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchcal.upskilling.upskiller import Upskiller
     from torchcal.validation.emulators import Validation
     from torchcal.validation.events import EventValidation
+    from torchcal.validation.reality import RealityValidation
 
     Model = Emulator | Upskiller | InverseModel
 
@@ -199,25 +200,37 @@ def validate(
     keep_twins: bool = False,
     truths: int = 20,
     noise: float | None = None,
+    reality: str | None = None,
     seed: int | None = 0,
     device: str = "auto",
-) -> Validation | EventValidation:
+) -> Validation | EventValidation | RealityValidation:
     """Refit a model without some fine runs and score it on them. The result has `metrics`.
 
     `scheme` is `kfold` (the default for emulators), `loo`, `edge`, which holds out runs within the
     share `edge` of a bound, or `group` (the default for upskillers), which goes by the design's
     column `group`. Coarse runs at held-out settings go too, unless `keep_twins`. An emulator is
     also calibrated against `truths` held-out runs, with added `noise`. The rest is as in `train`.
+
+    `reality` names a level whose runs stand in for real floods. The emulator then learns from the
+    coarser levels, or from those of them in `levels`, and what is scored is its projected maps.
     """
     from torchcal.emulation.fit.trainer import checked_trainer
 
     (config, parts), trainer = _model(model, kernel, features), checked_trainer(trainer)
     seed = checked_seed(seed)
+    check_type(reality, str | int | None, "reality", "the name of one level")
+    if reality is not None and config["method"] != "gp":
+        raise InputError(
+            f"reality= checks calibrated maps, which model={config['name']} does not make. Use "
+            "model=default, or leave out reality=."
+        )
     if config["method"] == "inverse":
         raise InputError(
             "An inverse network checks itself on held-out runs as it trains: see what 'torchcal "
             "train' prints. Validate its emulator with model=default."
         )
+    if reality is not None and isinstance(levels, Collection):
+        levels = [levels, reality] if isinstance(levels, str) else [*levels, reality]
     runs = _study(study, levels, skip_failed)
     if config["method"] == "lsg":
         from torchcal.validation.events import validate_events
@@ -233,11 +246,16 @@ def validate(
             device=device,
         )
     from torchcal.validation.emulators import validate_emulator
-    from torchcal.validation.splits import Plan
+    from torchcal.validation.reality import validate_reality
+    from torchcal.validation.splits import Plan, up_to
 
     keys = {"folds": folds, "group": group, "edge": edge, "keep_twins": keep_twins}
     plan = Plan.check(keys | {"scheme": scheme or "kfold", "truths": truths, "noise": noise})
-    return validate_emulator(runs, config, plan, **parts, trainer=trainer, seed=seed, device=device)
+    options = parts | {"trainer": trainer, "seed": seed, "device": device}
+    if reality is None:
+        return validate_emulator(runs, config, plan, **options)
+    runs = up_to(runs, reality, picked=levels is not None)
+    return validate_reality(runs, config, plan, **options)
 
 
 def report(result: Any, path: StrPath) -> None:
@@ -245,6 +263,7 @@ def report(result: Any, path: StrPath) -> None:
     from torchcal.calibration.posterior import Posterior
     from torchcal.validation.emulators import Validation
     from torchcal.validation.events import EventValidation
+    from torchcal.validation.reality import RealityValidation
 
     checked_path(path, "path")
     if isinstance(result, Posterior):
@@ -259,6 +278,10 @@ def report(result: Any, path: StrPath) -> None:
         from torchcal.reporting.events import write_events_report
 
         write_events_report(result, path)
+    elif isinstance(result, RealityValidation):
+        from torchcal.reporting.reality import write_reality_report
+
+        write_reality_report(result, path)
     else:
         raise InputError(f"There is no report of a {type(result).__name__}.")
 

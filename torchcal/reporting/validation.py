@@ -48,7 +48,7 @@ def write_validation_report(result: Validation, path: str | os.PathLike[str]) ->
         page.text(f"Held-out runs with noise of sd {result.noise:.3g} stood in for observations.")
         page.table(*result.recovery.table())
         page.figure(
-            _recovery(result.recovery),
+            recovery_figure(result.recovery),
             "Left: 95% intervals about the truth, red where they miss. Right: the truth's rank in "
             "its posterior. Flat is honest, a hump is cautious, and a U is overconfident.",
         )
@@ -131,7 +131,7 @@ def _coefficients(result: Validation) -> Figure:
     return figure
 
 
-def _recovery(recovery: Recovery) -> Figure:
+def recovery_figure(recovery: Recovery) -> Figure:
     figure, axes = panels(2 * len(recovery.names), columns=2)
     for index, name in enumerate(map(literal, recovery.names)):
         left, right = axes[2 * index : 2 * index + 2]

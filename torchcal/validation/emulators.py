@@ -11,7 +11,6 @@ import pandas as pd
 import torch
 from scipy import linalg, stats
 
-from torchcal.calibration.surrogate import typical_spread
 from torchcal.core import progress, scores
 from torchcal.core.study import Study
 from torchcal.core.supports import TimeAxis
@@ -19,12 +18,11 @@ from torchcal.emulation.distance import prepare
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.results.metrics import VERSION
-from torchcal.validation.recovery import Recovery, as_observed, recover
-from torchcal.validation.splits import Plan, held_out, without
+from torchcal.validation.recovery import Recovery, as_observed, recover, usual_noise
+from torchcal.validation.splits import Plan, chosen_truths, held_out, without
 
 # Standardised errors are shown for this many leading components.
 _LEADING = 3
-_NOISE_SHARE = 0.02
 _LABELS = {
     "rmse": "RMSE, mean over held-out runs",
     "rmse_median": "RMSE, median",
@@ -126,8 +124,8 @@ def validate_emulator(
     whole = train_emulator(study, config, seed=seed, **options)
     study = study.with_levels([level.cached() for level in study.levels])
     inputs, held = study.inputs(study.fine), np.concatenate(folds)
-    truths = set(np.random.default_rng(seed).permutation(held)[: plan.truths].tolist())
-    noise = plan.noise or _NOISE_SHARE * typical_spread(whole)
+    truths = chosen_truths(folds, plan, seed)
+    noise = plan.noise or usual_noise(whole)
     coupled, single, standardised, cases = _Scores(), _Scores(), [], []
     with progress.task("Cross-validating", len(folds)) as advance:
         for rows in folds:

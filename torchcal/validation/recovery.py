@@ -8,15 +8,28 @@ import numpy as np
 from scipy import stats
 
 from torchcal.calibration.inference import infer
+from torchcal.calibration.posterior import Posterior
+from torchcal.calibration.surrogate import typical_spread
 from torchcal.core import progress
 from torchcal.core.errors import held_warnings, listing
 from torchcal.core.fields import Field
-from torchcal.core.observations import Measured, Observation
+from torchcal.core.observations import Marks, Measured, Observation
+from torchcal.core.supports import Grid, Mesh
+from torchcal.core.units import is_elevation
 from torchcal.emulation.emulator import Emulator
 from torchcal.formats.presets import preset
 
 # Enough to place the ends of an interval to about a twentieth of its width.
 _SAMPLER = {"particles": 100, "ess": 800}
+# Small beside what the parameters change, so that noise does not hide the other errors.
+_NOISE_SHARE = 0.02
+# About as many as a survey after a flood finds.
+_MARKS = 25
+
+
+def usual_noise(emulator: Emulator) -> float:
+    """The sd of the noise, if the user names none."""
+    return _NOISE_SHARE * typical_spread(emulator)
 
 
 def as_observed(emulator: Emulator, run: np.ndarray, sd: float, seed: int) -> Measured:
@@ -30,21 +43,41 @@ def as_observed(emulator: Emulator, run: np.ndarray, sd: float, seed: int) -> Me
     else:
         values = run + noise if lower is None else np.maximum(run + noise * (run > lower), lower)
     # Too few values cannot tell the size of their own noise.
-    told = None if run.size >= 30 else sd * (run.mean() if emulator.output.transform else 1)
+    told = None if run.size >= 30 else sd * (np.nanmean(run) if emulator.output.transform else 1)
     return Measured(Field(values, emulator.support), told)
 
 
-def recover(
+def as_marks(
+    emulator: Emulator, run: np.ndarray, wet: np.ndarray, sd: float, seed: int
+) -> Marks | Measured:
+    """A few of the `wet (cells,)` values of `as_observed`, half at most, with their error told.
+
+    They are `Marks` where those can be, and else a field with gaps.
+    """
+    support, output = emulator.support, emulator.output
+    count = min(_MARKS, (wet.sum() + 1) // 2)
+    cells = np.random.default_rng([seed, 1]).choice(np.flatnonzero(wet), count, replace=False)
+    values = np.full(run.shape, np.nan)
+    values[cells] = as_observed(emulator, run, sd, seed).field.flat[cells]
+    sds = sd * (values if output.transform else np.ones(run.shape))
+    elevations = is_elevation(output.name)
+    if isinstance(support, Grid | Mesh) and (elevations or (run[cells] > 0).all()):
+        quantity: Any = "elevation" if elevations else "depth"
+        return Marks(support.points[cells], values[cells], quantity, sds[cells])
+    return Measured(Field(values, support), sds)
+
+
+def calibrated(
     emulator: Emulator,
     observations: Sequence[Observation],
     *,
-    discrepancy: str = "none",
+    discrepancy: str = "auto",
     likelihood: str = "auto",
     seed: int = 0,
-) -> np.ndarray:
-    """Posterior draws `(draws, parameters)` from a short, silent calibration."""
+) -> Posterior:
+    """A short, silent calibration."""
     with held_warnings(), progress.displayed_by(None):
-        posterior = infer(
+        return infer(
             emulator,
             observations,
             sampler=preset("sampler", _SAMPLER, default="smc"),
@@ -52,6 +85,17 @@ def recover(
             likelihood=likelihood,
             seed=seed,
         )
+
+
+def recover(
+    emulator: Emulator,
+    observations: Sequence[Observation],
+    *,
+    discrepancy: str = "none",
+    **options: Any,
+) -> np.ndarray:
+    """The draws `(draws, parameters)` of `calibrated`, by default for a simulator that is right."""
+    posterior = calibrated(emulator, observations, discrepancy=discrepancy, **options)
     return posterior.thinned(4000).to_numpy()
 
 
@@ -103,13 +147,17 @@ class Recovery:
         ]
         return ["parameter", "95% intervals cover", "mean width", "RMSE", "bias"], rows
 
-    def finding(self) -> str:
+    def too_seldom(self) -> str:
+        """The parameters for which a binomial test rejects 95% coverage, in words; or nothing."""
         cases, hits = len(self.truth), self.covered.sum(axis=0)
         short = stats.binom.cdf(hits, cases, 0.95) < 0.05 / len(hits)
-        if short.any():
-            named = (f"{self.names[i]} ({hits[i]} of {cases})" for i in np.flatnonzero(short))
+        return listing(f"{self.names[i]} ({hits[i]} of {cases})" for i in np.flatnonzero(short))
+
+    def finding(self) -> str:
+        cases, hits = len(self.truth), self.covered.sum(axis=0)
+        if missed := self.too_seldom():
             return (
-                f"The 95% intervals hold the truth too seldom for {listing(named)}. Do not trust "
+                f"The 95% intervals hold the truth too seldom for {missed}. Do not trust "
                 "them: add fine runs."
             )
         return (

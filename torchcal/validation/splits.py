@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from torchcal.core.config import Config
 from torchcal.core.errors import InputError, choices
-from torchcal.core.study import Study
+from torchcal.core.study import Study, chosen_levels
 
 # Settings this close in the unit cube are the same one, typed with other rounding.
 _SAME = 1e-5
@@ -53,6 +53,30 @@ def held_out(study: Study, plan: Plan, seed: int) -> list[np.ndarray]:
         if plan.scheme == "kfold":
             folds = np.random.default_rng(seed).permutation(folds.max() + 1)[folds] % plan.folds
     return [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
+
+
+def chosen_truths(folds: list[np.ndarray], plan: Plan, seed: int) -> np.ndarray:
+    """The held-out rows to calibrate against."""
+    return np.random.default_rng(seed).permutation(np.concatenate(folds))[: plan.truths]
+
+
+def up_to(study: Study, reality: str, *, picked: bool) -> Study:
+    """The study with `reality` as its last level. Finer ones go, unless the user `picked` them."""
+    names = [level.name for level in study.levels]
+    (name,) = chosen_levels([reality], names, study.source)
+    count = names.index(name) + 1
+    if picked and count < len(names):
+        raise InputError(
+            f"levels= names '{names[count]}', which is finer than reality={name}. Name only "
+            "coarser levels, for the emulator to learn from."
+        )
+    if count == 1:
+        remedy = f"Try reality={names[-1]}" if names[1:] else "Add a coarser one to the study"
+        raise InputError(
+            f"reality={name} leaves no coarser level of {study.source} to train on. "
+            f"{'Name a coarser one in levels=' if picked else remedy}, or leave out reality=."
+        )
+    return study.with_levels(study.levels[:count])
 
 
 def without(study: Study, rows: np.ndarray, *, keep_twins: bool = False) -> Study:
