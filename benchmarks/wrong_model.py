@@ -7,7 +7,7 @@ Scores are over cells deeper than 10 cm, and are means over the floods. The 25 m
 cells. The noise's sd is not given unless a row says so.
 
 buscot: alternate 400 m strips of the real radar image, predicted from the rest, both folds pooled.
-A cell is flooded above 3 cm.
+The chance of flooding is that of more than 3 cm.
 
 50e200c, 100e400c: Selinsgrove, where the simulator is right, from whole maps with 3 cm of noise.
 These two also run with an earlier checkout on PYTHONPATH, to compare widths.
@@ -172,7 +172,7 @@ def buscot_strips(site, direction):
     chances = {method: np.empty(len(image)) for method in (DEFAULTS, NONE, *PEERS)}
     for hidden in (strips == 0, strips == 1):
         rest = np.where(hidden, np.nan, image)
-        seen = Extent(Field(rest, emulator.support), threshold=FLOODED)
+        seen = Extent(Field(rest, emulator.support))
         for method in (DEFAULTS, NONE):
             maps = site.project(site.calibrate(method, seen, site.arguments.seed), exceed=[FLOODED])
             chances[method][hidden] = maps["probability"].values.ravel()[hidden]
@@ -242,6 +242,8 @@ def main():
     add("--quick", action="store_true", help="few draws, to try the script")
     add("--seed", type=int, default=0, help="of the noise and the marks' places")
     arguments = options.parse_args()
+    if min(arguments.processes, 1 if arguments.floods is None else arguments.floods) < 1:
+        options.error("--floods and --processes must be 1 or more.")
     if arguments.data is None:
         options.error("Give --data, or set TORCHCAL_DATA.")
     torch.set_num_threads(1)

@@ -7,6 +7,8 @@ from torchcal.core import scores
 
 BEHAVIOURAL = 0.5
 DRAWS = 4000
+# Of a range. SciPy's own step is so short that the emulator's rounding swamps the slope.
+STEP = 1e-4
 
 
 def glue_weights(skill):
@@ -45,9 +47,13 @@ class LeastSquares:
         def residuals(unit):
             return np.nan_to_num(emulator.mean(space.from_unit(unit[None]))[0, cells] - values)
 
+        def slopes(unit):
+            here, steps = residuals(unit), np.where(unit < 0.5, STEP, -STEP)
+            return np.column_stack([residuals(unit + s) - here for s in np.diag(steps)]) / steps
+
         nearest = np.argsort(np.nansum((runs[:, cells] - values) ** 2, axis=1))[:3]
         fits = [
-            optimize.least_squares(residuals, start, bounds=(0, 1))
+            optimize.least_squares(residuals, start, slopes, bounds=(0, 1))
             for start in space.to_unit(settings[nearest]).clip(1e-6, 1 - 1e-6)
         ]
         fit = min(fits, key=lambda each: each.cost)

@@ -251,7 +251,7 @@ def validate(
 
     keys = {"folds": folds, "group": group, "edge": edge, "keep_twins": keep_twins}
     plan = Plan.check(keys | {"scheme": scheme or "kfold", "truths": truths, "noise": noise})
-    options = parts | {"trainer": trainer, "seed": seed, "device": device}
+    options: dict[str, Any] = parts | {"trainer": trainer, "seed": seed, "device": device}
     if reality is None:
         return validate_emulator(runs, config, plan, **options)
     runs = up_to(runs, reality, picked=levels is not None)

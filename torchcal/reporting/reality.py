@@ -64,6 +64,7 @@ def _by_flood(result: RealityValidation) -> Figure:
 def _by_cell(result: RealityValidation) -> Figure:
     support = result.emulator.support
     figure, axes = panels(len(result.held), support)
+    figure.set_layout_engine("compressed")  # or tall maps push their labels off the page
     for ax, ((kind, on), held) in zip(axes, result.held.items(), strict=True):
         title = f"{kind}, {'with' if on else 'without'} model error"
         draw(ax, support, 100 * held, title=title, label="held (%)", cmap="RdYlBu", limits=(0, 100))

@@ -1,9 +1,9 @@
 """A finer level as the real flood: are the maps true when the simulator is wrong?"""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from torchcal.core.errors import InputError, held_warnings
 from torchcal.core.fields import Field
 from torchcal.core.observations import Measured
 from torchcal.core.observing import place
-from torchcal.core.study import Study
+from torchcal.core.study import Level, Study
 from torchcal.core.supports import Scalar, TimeAxis
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
@@ -130,8 +130,11 @@ def validate_reality(
         raise InputError("reality= needs floods to calibrate against. Set truths=1 or more.")
     folds = held_out(study, plan, seed)
     truths = chosen_truths(folds, plan, seed)
-    train = partial(train_emulator, config=config, seed=seed, **options)
-    whole = train(study.with_levels(study.levels[:-1]))
+
+    def train(levels: Sequence[Level]) -> Emulator:
+        return train_emulator(study.with_levels(levels), config, seed=seed, **options)
+
+    whole = train(study.levels[:-1])
     noise = plan.noise or usual_noise(whole)
     tally = _Tally(noise, seed)
     with progress.task("Calibrating against the finer level", len(truths)) as advance:
@@ -141,7 +144,7 @@ def validate_reality(
                 continue
             below = without(study, rows, keep_twins=plan.keep_twins).levels[:-1]
             twins = sum(map(len, below)) < sum(map(len, study.levels[:-1]))
-            emulator = train(study.with_levels(below)) if twins else whole
+            emulator = train(below) if twins else whole
             for flood in _floods(study, rows, emulator, noise):
                 tally.add(emulator, flood)
             advance(len(rows))
