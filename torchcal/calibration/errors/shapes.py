@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from torchcal.core.supports import Support
 
 # Emulated dry ground is zero only to within its error, so wet starts at this share of the depth.
-_DAMP = 0.01
+_DAMP = 0.03
 # Cells that touch, at a corner too, are less than this many cells apart.
 _ADJACENT = 1.5
 
