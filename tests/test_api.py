@@ -116,6 +116,14 @@ def test_validation_takes_numpy_numbers_and_leaves_global_state_alone(tmp_path):
         tc.report(result, tmp_path)
 
 
+def test_a_validation_can_be_pickled():
+    result = tc.validate(STUDY, folds=2, truths=1)
+    copies = [pickle.loads(pickle.dumps(result)), copy.deepcopy(result)]  # before it has metrics
+    for other in copies:
+        assert other.metrics == result.metrics
+        assert other.emulator.predict([0.3]).equals(result.emulator.predict([0.3]))
+
+
 @pytest.mark.parametrize("outputs", ["{run}.npy", "all.npy", "all.nc"])
 def test_a_study_of_files_can_be_pickled(tmp_path, outputs):
     tc.design(study_file(tmp_path, outputs), runs=3)

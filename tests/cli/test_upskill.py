@@ -13,7 +13,7 @@ from torchcal.upskilling.results import ResultWriter
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("events")
-    torchcal.train(toy.write_study(folder), model=toy.settings()).save(folder / "lsg")
+    torchcal.train(toy.write_study(folder), model=toy.config()).save(folder / "lsg")
     return folder
 
 
@@ -54,7 +54,7 @@ def test_bad_events_are_named_and_nothing_is_written(cli, trained, tmp_path):
 
 
 def test_a_mesh_result_has_cells_and_a_raster_of_its_peak(tmp_path):
-    upskiller = torchcal.train(toy.study(meshes=True), model=toy.settings())
+    upskiller = torchcal.train(toy.study(meshes=True), model=toy.config())
     result = upskiller.upskill(toy.event("coarse", 2.45, support=toy.mesh("coarse")))
     ResultWriter(upskiller.support)(result, tmp_path)
     assert torchcal.read(tmp_path / "prediction.nc").support.matches(toy.mesh("fine"))
@@ -67,7 +67,7 @@ def test_the_example_is_a_study_that_upskills(tmp_path, monkeypatch):
     monkeypatch.setattr(events, "_CELL_SIZES", {"coarse": 250.0, "fine": 100.0})
     study = read_study(events.write_events_example(tmp_path))
     assert study.fine.design["group"].nunique() == 5 and study.fine.terrain is not None
-    upskiller = torchcal.train(study, model=toy.settings(components=30, inducing=150))
+    upskiller = torchcal.train(study, model=toy.config(components=30, inducing=150))
     mean = upskiller.upskill(tmp_path / events.UNSEEN_COARSE)["mean"].values
     truth = torchcal.read(tmp_path / events.UNSEEN_FINE).values
     assert (mean - truth).std() < 0.1 * (truth - truth.mean(axis=0)).std()

@@ -19,7 +19,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 def trained(name, seed=3):
     if name == "lsg":
-        return torchcal.train(toy.study(), model=toy.settings(steps=2), seed=seed)
+        return torchcal.train(toy.study(), model=toy.config(steps=2), seed=seed)
     return torchcal.train(ramps(), model=TINY | {"name": name, "epochs": 1}, seed=seed)
 
 

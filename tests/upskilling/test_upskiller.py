@@ -19,7 +19,7 @@ COARSE, FINE = (toy.event(level, 2.45) for level in toy.GRIDS)
 
 
 def train(study=None, name="lsg", **changes):
-    return train_upskiller(study or toy.study(), toy.settings(name, **changes), device="cpu")
+    return train_upskiller(study or toy.study(), toy.config(name, **changes), device="cpu")
 
 
 def error(upskiller, coarse=COARSE, cells=slice(None)):

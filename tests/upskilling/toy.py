@@ -21,7 +21,7 @@ CRESTS = [0.3] * 3 + [0.45] * 3 + [0.55] * 3
 DESIGN = pd.DataFrame({"event": [g + n for g in "ABC" for n in "123"], "group": sorted("ABC" * 3)})
 
 
-def settings(name="lsg", **changes):
+def config(name="lsg", **changes):
     return preset("model", {"name": name, "components": 12, "inducing": 40, "steps": 8} | changes)
 
 

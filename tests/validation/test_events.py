@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -46,9 +47,9 @@ def test_a_dry_event_has_undefined_scores():
 @pytest.mark.filterwarnings("ignore::torchcal.core.errors.TorchcalWarning")
 def test_a_group_is_scored_by_a_model_that_never_saw_it():
     study = toy.study()
-    metrics = validate_events(study, toy.settings()).metrics
+    metrics = validate_events(study, toy.config()).metrics
     others = study.with_levels([level.take(range(3, 9)) for level in study.levels])
-    mean = train_upskiller(others, toy.settings()).upskill(study.levels[0].field(1))["mean"]
+    mean = train_upskiller(others, toy.config()).upskill(study.levels[0].field(1))["mean"]
     wet = study.fine.matrix().max(axis=0) > 0.03
     errors = np.sqrt(((mean.values - study.fine.field(1).values) ** 2).mean(axis=0)).ravel()
     assert metrics["events"][1]["rmse"] == pytest.approx(errors[wet].mean(), rel=1e-3)
@@ -60,7 +61,7 @@ def test_meshes_get_metrics_and_a_report(name, tmp_path):
     study = toy.study(meshes=True)
     for level in study.levels:
         level.design = level.design.assign(event="<b>$" + level.design.event + "^$")
-    result = validate_events(study, toy.settings(name, steps=2), scheme="kfold", folds=2)
+    result = validate_events(study, toy.config(name, steps=2), scheme="kfold", folds=2)
     metrics = json.loads(json.dumps(result.metrics, allow_nan=False))
     assert (metrics["rmse"] is None) == (name == "lsg_extent") and len(metrics["events"]) == 9
     write_events_report(result, tmp_path / "report.html")
@@ -78,14 +79,14 @@ def test_meshes_get_metrics_and_a_report(name, tmp_path):
 )
 def test_unusable_schemes_are_named(options, message):
     with pytest.raises(InputError, match=message):
-        validate_events(toy.study(), toy.settings(), **options)
+        validate_events(toy.study(), toy.config(), **options)
 
 
 def test_one_group_cannot_be_left_out():
     study = toy.study()
     with pytest.raises(InputError, match="none to train on"):
         validate_events(
-            study.with_levels([each.take([0, 1]) for each in study.levels]), toy.settings()
+            study.with_levels([each.take([0, 1]) for each in study.levels]), toy.config()
         )
 
 
@@ -95,3 +96,8 @@ def test_real_events_meet_the_targets(data):
     assert metrics["coarse"]["rmse"] == pytest.approx(0.895, abs=0.005)
     assert metrics["rmse"] <= 0.10 and metrics["rel_rmse"] <= 0.03
     assert metrics["csi"] >= 0.97 and metrics["coverage"] >= 0.90
+
+
+def test_the_result_can_be_pickled():
+    result = validate_events(toy.study(), toy.config(steps=1), scheme="kfold", folds=2)
+    assert pickle.loads(pickle.dumps(result)).metrics == result.metrics
