@@ -27,7 +27,7 @@ from torchcal.upskilling.training_range import Clock, Range
 from torchcal.upskilling.wet_probability import WetProbability
 
 KIND = "lsg"
-VERSION = 1
+VERSION = 2
 MOST_VALUES = 2**29  # in one upskilled event, which takes 12 bytes for each
 
 
