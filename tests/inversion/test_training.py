@@ -223,8 +223,18 @@ def test_a_saved_model_answers_as_before(linear, model, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("inverse-1", [0.33514, 0.40792, 0.48412]), ("dnnq-1", [0.27401, 0.40008, 0.52396])],
+    [
+        ("inverse-1", [0.33514, 0.40792, 0.48412]),
+        ("dnnq-1", [0.27401, 0.40008, 0.52396]),
+        ("inverse-2", [0.14610, 0.58129, 1.0]),
+    ],
 )
-def test_version_1_still_loads(name, expected):
+def test_every_format_version_loads(name, expected):
     estimates = torchcal.load(FIXTURES / name).invert(1 + 0.4 * np.arange(6))
     np.testing.assert_allclose(estimates.iloc[0, :3].astype(float), expected, atol=1e-4)
+
+
+def test_a_saved_torch_prior_keeps_its_density():
+    (slope,), values = torchcal.load(FIXTURES / "inverse-2").space, np.array([0.1, 0.7])
+    exponential = 0.5 * np.exp(-0.5 * values) / -np.expm1(-0.5)
+    np.testing.assert_allclose(np.exp(slope.prior.log_density(values, 0, 1)), exponential, 1e-5)

@@ -30,7 +30,7 @@ from torchcal.inversion.observations import Observed, read_observed
 from torchcal.inversion.problem import Cases, latent
 
 KIND = "inverse"
-VERSION = 1
+VERSION = 2
 LEAST_POINTS = 10
 MOST_GAP_LAYOUTS = 2000
 _COLUMNS = ("lower", "median", "upper")
