@@ -7,14 +7,12 @@ of the covariance that it gave. The code always comes from whoever loads it.
 import os
 import textwrap
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
-from torchcal.core.checks import checked_path
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
 from torchcal.core.isolation import isolated
@@ -44,18 +42,15 @@ _MOVED = {
 
 def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
     gp = fields["predictor"].gp
-    runs = {"raw": gp.settings, "level": gp.level, "scores": gp.train_targets}
     state = {
-        **{key: fields[key].state() for key in ("space", "support", "basis")},
-        **{key: fields[key] for key in (*_PLAIN, "levels")},
-        "output": asdict(fields["output"]),
-        "settings": gp.config.model_dump(),
-        "runs": {key: value.cpu().numpy() for key, value in runs.items()},
-        "gp": {key: value.cpu().numpy() for key, value in gp.state_dict().items()},
+        **{key: fields[key] for key in ("space", "support", "basis", *_PLAIN, "levels", "output")},
+        "settings": gp.config,
+        "runs": {"raw": gp.settings, "level": gp.level, "scores": gp.train_targets},
+        "gp": gp.state_dict(),
     }
     if custom := _descriptions(gp):
-        state |= {"custom": custom, "probe": probe(gp).cpu().numpy()}
-    save_model(checked_path(path, "path"), KIND, VERSION, state)
+        state |= {"custom": custom, "probe": probe(gp)}
+    save_model(path, KIND, VERSION, state)
 
 
 def _descriptions(gp: MultiFidelityGP) -> dict[str, str]:
@@ -72,7 +67,7 @@ def read_fields(
     path: str | os.PathLike[str], kernel: KernelChoice, features: FeaturesChoice, device: str
 ) -> dict[str, Any]:
     where = resolve_device(device)
-    state = load_model(checked_path(path, "path"), KIND, VERSION, dict)
+    state = load_model(path, KIND, VERSION)
     space = ParameterSpace.from_state(state["space"])
     with isolated(0, where):
         gp = _restored(path, state, space, kernel, features)
@@ -82,7 +77,7 @@ def read_fields(
         "output": Output(**state["output"]),
         "support": Support.from_state(state["support"]),
         "levels": tuple(state["levels"]),
-        "basis": Basis.from_state(state["basis"]),
+        "basis": Basis(**state["basis"]),
         "predictor": predictor,
     }
 

@@ -1,8 +1,7 @@
 """The trained inverse model."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +32,9 @@ KIND = "inverse"
 VERSION = 2
 LEAST_POINTS = 10
 MOST_GAP_LAYOUTS = 2000
+_OBJECTS = ("space", "support", "basis", "output", "validation")
+_PLAIN = ("terrain", "cells", "stretch", "rest_limit")
+_CASE_KEYS = ("unit", "scores", "rest")
 _COLUMNS = ("lower", "median", "upper")
 # An observation is unusual this far past all but the most extreme thousandth of the reference
 # cases. What it leaves outside the basis is judged by a few runs only, so that margin is wider.
@@ -206,48 +208,34 @@ class InverseModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the folder that `torchcal.load` and `emulator=` take."""
-        state = {
-            **{key: getattr(self, key).state() for key in ("space", "support", "basis")},
-            "settings": self.config.model_dump(),
-            "output": asdict(self.output),
-            "weights": {
-                key: value.cpu().numpy() for key, value in self.network.state_dict().items()
-            },
-            "reference": dict(zip(_CASE_KEYS, self.reference, strict=True)),
-            "validation": asdict(self.validation),
-        }
-        save_model(path, KIND, VERSION, state | {key: getattr(self, key) for key in _PLAIN})
+        state = {key: getattr(self, key) for key in (*_OBJECTS, *_PLAIN)}
+        state["settings"], state["weights"] = self.config, self.network.state_dict()
+        state["reference"] = dict(zip(_CASE_KEYS, self.reference, strict=True))
+        save_model(path, KIND, VERSION, state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "InverseModel":
         """Read the model onto `device` from the folder that `save` wrote."""
-        where = resolve_device(device)
+        where, state = resolve_device(device), load_model(path, KIND, VERSION)
+        space, basis = ParameterSpace.from_state(state["space"]), Basis(**state["basis"])
+        config = InverseConfig.check(state["settings"])
+        kind, inputs = (LstmNetwork, state["cells"]) if config.lstm else (GatedNetwork, basis)
         with isolated(0, where):  # a new network draws its first weights
-            return load_model(path, KIND, VERSION, lambda state: _restore(state, where))
-
-
-_PLAIN = ("terrain", "cells", "stretch", "rest_limit")
-_CASE_KEYS = ("unit", "scores", "rest")
-
-
-def _restore(state: Mapping[str, Any], device: torch.device) -> InverseModel:
-    space, basis = ParameterSpace.from_state(state["space"]), Basis.from_state(state["basis"])
-    config = InverseConfig.check(state["settings"])
-    kind, inputs = (LstmNetwork, state["cells"]) if config.lstm else (GatedNetwork, basis)
-    network = kind(len(inputs), len(space), config)
-    weights = {key: torch.tensor(value) for key, value in state["weights"].items()}
-    network.load_state_dict(weights, assign=True)
-    return InverseModel(
-        space=space,
-        output=Output(**state["output"]),
-        support=Support.from_state(state["support"]),
-        config=config,
-        basis=basis,
-        network=network.to(device).eval(),
-        reference=Cases(*(state["reference"][key] for key in _CASE_KEYS)),
-        validation=Validation(**state["validation"]),
-        **{key: state[key] for key in _PLAIN},
-    )
+            network = kind(len(inputs), len(space), config)
+            weights = {key: torch.tensor(value) for key, value in state["weights"].items()}
+            network.load_state_dict(weights, assign=True)
+            network.to(where).eval()
+        return cls(
+            space=space,
+            output=Output(**state["output"]),
+            support=Support.from_state(state["support"]),
+            config=config,
+            basis=basis,
+            network=network,
+            reference=Cases(*(state["reference"][key] for key in _CASE_KEYS)),
+            validation=Validation(**state["validation"]),
+            **{key: state[key] for key in _PLAIN},
+        )
 
 
 def _warn(observed: Observed, unusual: np.ndarray, widening: np.ndarray, support: Support) -> None:

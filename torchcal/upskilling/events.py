@@ -12,7 +12,7 @@ from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Level, Study
 from torchcal.core.supports import Grid, Mesh, TimeAxis
-from torchcal.core.units import factor, is_elevation, known_unit
+from torchcal.core.units import is_elevation, known_unit
 
 _log = logging.getLogger(__name__)
 _CACHE_BYTES = 2**29
@@ -31,7 +31,8 @@ class Event:
 class Events:
     """Reads events when they are needed, and keeps as many as fit in a small cache.
 
-    `design` has a row per event, and `names` a name for each.
+    `design` has a row per event, and `names` a name for each. Once one is read, `gaps` has the
+    cells `(cells,)` that each level's runs leave without data, by its name.
     """
 
     def __init__(self, study: Study) -> None:
@@ -53,7 +54,7 @@ class Events:
         self.design = self.fine.design.iloc[[fine for _, fine in self._pairs]]
         self.names = _names(self.design)
         self._cache: dict[tuple[int, int], Event] = {}
-        self._gaps: dict[str, np.ndarray] = {}
+        self.gaps: dict[str, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self._pairs)
@@ -74,10 +75,6 @@ class Events:
         some.design = self.design.iloc[list(rows)]
         return some
 
-    def in_output_units(self, metres: float) -> float:
-        """A length in the units of the depths."""
-        return metres * factor("m", known_unit(self.output.units), "model.wet_depth")
-
     def _read(self, coarse_row: int, fine_row: int) -> Event:
         coarse, fine = self.coarse.field(coarse_row), self.fine.field(fine_row)
         times, others = times_of(coarse), times_of(fine)
@@ -94,13 +91,9 @@ class Events:
                     f"{field.source} is in {field.units}, but {self.source} states no units. Add "
                     "'units: m' to its output, and the depths will be converted."
                 )
-            gaps = self._gaps.setdefault(level.name, np.isnan(field.flat).all(axis=0))
+            gaps = self.gaps.setdefault(level.name, np.isnan(field.flat).all(axis=0))
             depths.append(depths_of(field, gaps))
         return Event(depths[0], depths[1], times)
-
-    def gaps(self, level: Level) -> np.ndarray:
-        """The cells `(cells,)` that a level's runs leave without data; known after one is read."""
-        return self._gaps[level.name]
 
 
 def blocks(snapshots: int, cells: int) -> list[slice]:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from torchcal.core.resampling import Resampler
-from torchcal.core.study import Level
 from torchcal.core.supports import Support
 from torchcal.upskilling.events import blocks
 from torchcal.upskilling.patterns import Patterns
@@ -22,13 +21,6 @@ class Place:
     support: Support
     terrain: np.ndarray | None
     gaps: np.ndarray
-
-    @classmethod
-    def of(cls, level: Level, gaps: np.ndarray) -> "Place":
-        return cls(level.name, level.support, level.terrain, gaps)
-
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {"support": self.support.state()}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Place":

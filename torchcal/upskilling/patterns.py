@@ -26,13 +26,11 @@ class Patterns:
     basis: Basis
 
     @classmethod
-    def blank(
-        cls, wet: np.ndarray, areas: np.ndarray, weights: str, threshold: float | None = None
-    ) -> "Patterns":
+    def blank(cls, wet: np.ndarray, areas: np.ndarray, weights: str) -> "Patterns":
         """The `wet (cells,)` cells and their weights, as yet without a component."""
         shares, zeros = areas[wet] / areas[wet].mean(), np.zeros(wet.sum())
         factors = (shares.clip(1e-6) ** _AREA_POWERS[weights]).astype(np.float32)
-        return cls(np.flatnonzero(wet), factors, threshold, Basis.of(zeros[None]))
+        return cls(np.flatnonzero(wet), factors, None, Basis.of(zeros[None]))
 
     def found(self, stream: StreamedBasis, *, significant_only: bool = False) -> "Patterns":
         """With the components of a `stream` that was given the `weighted` snapshots."""
@@ -66,12 +64,9 @@ class Patterns:
         basis = Basis(basis.mean / spread, basis.vectors, basis.variances / spread**2)
         return replace(self, weights=self.weights / spread, basis=basis)
 
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {"basis": self.basis.state()}
-
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Patterns":
-        return cls(**{**state, "basis": Basis.from_state(state["basis"])})
+        return cls(**{**state, "basis": Basis(**state["basis"])})
 
 
 def significant(variances: np.ndarray, snapshots: int, cell_variance: float) -> int:

@@ -124,10 +124,6 @@ class SparseGP:
         )
         return mean, variance
 
-    def state(self) -> dict[str, Any]:
-        arrays = {key: part.cpu().numpy() for key, part in vars(self).items() if key != "values"}
-        return arrays | {"values": {key: part.cpu().numpy() for key, part in self.values.items()}}
-
     @classmethod
     def from_state(cls, state: Mapping[str, Any], device: torch.device) -> "SparseGP":
         def tensors(arrays: Mapping[str, Any]) -> dict[str, Tensor]:

@@ -13,6 +13,7 @@ from torchcal.core.isolation import isolated
 from torchcal.core.progress import task
 from torchcal.core.study import Study
 from torchcal.core.supports import TimeAxis
+from torchcal.core.units import factor, known_unit
 from torchcal.emulation.basis.streaming import StreamedBasis
 from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.upskilling.config import MOST_INDUCING, UpskillConfig
@@ -55,8 +56,9 @@ def fit_events(
 ) -> Upskiller:
     """Train on these events."""
     place, rng = resolve_device(device), np.random.default_rng(seed)
-    threshold = events.in_output_units(config.wet_depth)
-    for level in (events.coarse, events.fine):
+    threshold = config.wet_depth * factor("m", known_unit(events.output.units), "model.wet_depth")
+    levels = events.coarse, events.fine
+    for level in levels:
         if config.inputs == "surface" and level.terrain is None:
             raise InputError(
                 f"model={config.name} transfers the water surface, but level '{level.name}' of "
@@ -64,9 +66,8 @@ def fit_events(
             )
     highest, deepest, axes = _survey(events, threshold)
     coarse_wet, fine_wet = highest > threshold, deepest > threshold
-    transfer = Transfer(
-        *(Place.of(each, events.gaps(each)) for each in (events.coarse, events.fine))
-    )
+    places = (Place(lv.name, lv.support, lv.terrain, events.gaps[lv.name]) for lv in levels)
+    transfer = Transfer(*places)
     coarse_patterns, patterns = _patterns(events, coarse_wet, fine_wet, threshold, config)
 
     lengths = [times.size for times in axes]

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +12,7 @@ from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Output
-from torchcal.core.supports import Grid, Support
+from torchcal.core.supports import Support
 from torchcal.core.units import converted
 from torchcal.formats.results.models import load_model, save_model
 from torchcal.formats.study.events import read_event
@@ -103,8 +102,8 @@ class Upskiller:
 
     def _depths(self, field: Field) -> np.ndarray:
         place, given = self.transfer.coarse, field.support
-        bare = isinstance(given, Grid) and given.transform is None
-        if not (given.matches(place.support) or (bare and given.shape == place.support.shape)):
+        unplaced = given.bare and given.shape == place.support.shape
+        if not (unplaced or given.matches(place.support)):
             raise InputError(
                 f"{field.source} is a {given.describe()}, but the upskiller was trained on level "
                 f"'{place.name}', a {place.support.describe()}. Give a run of that coarse model."
@@ -172,18 +171,18 @@ class Upskiller:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the upskiller to a folder."""
         state = {
-            "settings": self.config.model_dump(),
-            "output": vars(self.output),
-            "coarse": self.transfer.coarse.state(),
-            "fine": self.transfer.fine.state(),
-            "coarse_patterns": self._coarse_patterns.state(),
-            "patterns": [[name, each.state()] for name, each in self._patterns.items()],
-            "memory": self._memory and vars(self._memory),
+            "settings": self.config,
+            "output": self.output,
+            "coarse": self.transfer.coarse,
+            "fine": self.transfer.fine,
+            "coarse_patterns": self._coarse_patterns,
+            "patterns": list(self._patterns.items()),
+            "memory": self._memory,
             "scaling": self._scaling,
-            "gp": self._gp.state(),
-            "verdict": vars(self._wet_probability),
-            "clock": vars(self._clock),
-            "range": vars(self._range),
+            "gp": self._gp,
+            "verdict": self._wet_probability,
+            "clock": self._clock,
+            "range": self._range,
             "training": self._training,
         }
         save_model(path, KIND, VERSION, state)
@@ -191,24 +190,21 @@ class Upskiller:
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, device: str = "auto") -> "Upskiller":
         """Read an upskiller from the folder that `save` wrote."""
-
-        def build(state: Mapping[str, Any]) -> "Upskiller":
-            return cls(
-                UpskillConfig.check(state["settings"]),
-                Output(**state["output"]),
-                Transfer(Place.from_state(state["coarse"]), Place.from_state(state["fine"])),
-                Patterns.from_state(state["coarse_patterns"]),
-                {name: Patterns.from_state(each) for name, each in state["patterns"]},
-                state["memory"] and Memory(**state["memory"]),
-                state["scaling"],
-                SparseGP.from_state(state["gp"], resolve_device(device)),
-                WetProbability(**state["verdict"]),
-                Clock(**state["clock"]),
-                Range(**state["range"]),
-                state["training"],
-            )
-
-        return load_model(path, KIND, VERSION, build)
+        state = load_model(path, KIND, VERSION)
+        return cls(
+            UpskillConfig.check(state["settings"]),
+            Output(**state["output"]),
+            Transfer(Place.from_state(state["coarse"]), Place.from_state(state["fine"])),
+            Patterns.from_state(state["coarse_patterns"]),
+            {name: Patterns.from_state(each) for name, each in state["patterns"]},
+            state["memory"] and Memory(**state["memory"]),
+            state["scaling"],
+            SparseGP.from_state(state["gp"], resolve_device(device)),
+            WetProbability(**state["verdict"]),
+            Clock(**state["clock"]),
+            Range(**state["range"]),
+            state["training"],
+        )
 
 
 def maps_of(patterns: Mapping[str, Patterns], coefficients: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,8 +1,6 @@
 """Principal components: the one decomposition, and the basis that it gives."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -49,13 +47,6 @@ class Basis:
     def reconstruct(self, coefficients: np.ndarray) -> np.ndarray:
         """Values `(..., cells)` of `(..., components)`."""
         return self.mean + coefficients @ self.vectors
-
-    def state(self) -> dict[str, Any]:
-        return {"mean": self.mean, "vectors": self.vectors, "variances": self.variances}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Basis":
-        return cls(state["mean"], state["vectors"], state["variances"])
 
 
 class Decomposition:

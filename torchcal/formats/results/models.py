@@ -1,19 +1,23 @@
 """Saved models: `emulator.json` and `emulator.safetensors`. Neither can hold code.
 
-A model's state is nested dicts and lists of plain values and NumPy arrays. The arrays go to the
-safetensors file and the rest to JSON, with the model's kind, its format version and checksums.
+A model's state is nested dicts, lists, dataclasses and configs of plain values, arrays and tensors.
+The arrays go to the safetensors file and the rest to JSON, with the model's kind, its format
+version and checksums. A dataclass is saved by the names of its fields, so they are part of the
+format, unless it has a method `state`.
 """
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from safetensors.numpy import load_file, save
 
 from torchcal.core.checks import checked_path
+from torchcal.core.config import Config
 from torchcal.core.errors import InputError
 from torchcal.formats.atomic import result_folder
 from torchcal.formats.text import FilePath, check_version
@@ -21,13 +25,11 @@ from torchcal.formats.text import FilePath, check_version
 MANIFEST = "emulator.json"
 ARRAYS = "emulator.safetensors"
 
-Model = TypeVar("Model")
-
 
 def save_model(path: FilePath, kind: str, version: int, state: Mapping[str, Any]) -> None:
     """Write a model of this `kind` in its format `version` to the folder `path`."""
     arrays: dict[str, np.ndarray] = {}
-    plain = _split(state, arrays)
+    plain = json.loads(json.dumps(state, default=lambda value: _plainer(value, arrays)))
     data = save(arrays)
     manifest = {
         "format": "torchcal",
@@ -47,10 +49,8 @@ def saved_kind(path: FilePath) -> str:
     return str(_manifest(checked_path(path, "path"))["kind"])
 
 
-def load_model(
-    path: FilePath, kind: str, newest: int, build: Callable[[dict[str, Any]], Model]
-) -> Model:
-    """`build(state)` from a folder that holds a `kind` of format version `newest` or older."""
+def load_model(path: FilePath, kind: str, newest: int) -> dict[str, Any]:
+    """The state, as dicts, lists and arrays, of a `kind` of format version `newest` or older."""
     folder = checked_path(path, "path")
     manifest = _manifest(folder)
     if manifest["kind"] != kind:
@@ -68,7 +68,7 @@ def load_model(
         raise _damaged(folder / ARRAYS, str(error.strerror).lower()) from None
     if digest != manifest.get("arrays_sha256"):
         raise _damaged(folder / ARRAYS, "it is cut short or has changed since it was saved")
-    return build(_join(manifest["state"], load_file(folder / ARRAYS)))
+    return _join(manifest["state"], load_file(folder / ARRAYS))
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
@@ -100,17 +100,22 @@ def _digest(plain: Any) -> str:
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 
-def _split(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _plainer(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """What stands for a value that JSON cannot hold. An array is added to `arrays`."""
     if isinstance(value, np.ndarray):
         key = str(len(arrays))
         numbers = value.view(np.int64) if value.dtype.kind == "M" else value
         arrays[key] = np.array(numbers, order="C")
         return {"$array": key, "dtype": str(value.dtype)}
-    if isinstance(value, Mapping):
-        return {str(key): _split(item, arrays) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_split(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Config):
+        return value.model_dump()
+    if hasattr(value, "detach"):
+        return value.detach().cpu().numpy()
+    if hasattr(value, "state"):
+        return value.state()
+    return {field.name: getattr(value, field.name) for field in fields(value)}
 
 
 def _join(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
