@@ -1,5 +1,6 @@
-"""What torchcal raises and warns about."""
+"""What torchcal raises, warns about and notes."""
 
+import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,11 @@ class TorchcalWarning(UserWarning):
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+def note(message: str) -> None:
+    """Tell the user what is assumed or done, through the logger `torchcal`."""
+    logging.getLogger("torchcal").info(message)
 
 
 def warn(message: str) -> None:

@@ -1,7 +1,6 @@
 """Writing so that a crash leaves no half-written file and no earlier result is lost."""
 
 import itertools
-import logging
 import os
 import shutil
 import uuid
@@ -10,9 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchcal.core.checks import checked_path
-from torchcal.core.errors import InputError
-
-_log = logging.getLogger(__name__)
+from torchcal.core.errors import InputError, note
 
 
 @contextmanager
@@ -69,6 +66,6 @@ def _publish(staging: Path, target: Path) -> None:
         backup.mkdir(parents=True)
         for name in earlier:
             (target / name).rename(backup / name)
-        _log.info("The earlier result is kept in %s", backup)
+        note(f"The earlier result is kept in {backup}")
     for name in names:
         (staging / name).rename(target / name)

@@ -2,14 +2,13 @@
 
 import codecs
 import gzip
-import logging
 import os
 import re
 import unicodedata
 import zlib
 from pathlib import Path
 
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, note
 
 FilePath = str | os.PathLike[str]
 
@@ -17,7 +16,6 @@ MAX_BYTES = 2**31
 MAX_VALUES = 2**28
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
-_log = logging.getLogger(__name__)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -117,7 +115,7 @@ def _decode_code_page(data: bytes, path: FilePath) -> str:
 
         best = from_bytes(data, cp_isolation=["cp1251", "cp1253", "cp932", "gbk", "cp949"]).best()
         encoding = best.encoding if best else encoding
-    _log.info("%s is read as %s. If names look wrong, save it as UTF-8.", path, encoding)
+    note(f"{path} is read as {encoding}. If names look wrong, save it as UTF-8.")
     return data.decode(encoding, errors="replace")
 
 

@@ -1,6 +1,5 @@
 """Where to run next: the runs that most reduce the emulator's variance over a posterior."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,15 +7,13 @@ import pandas as pd
 import torch
 
 from torchcal.calibration.posterior import Posterior
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, note
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.gp.marginal import factorise
 from torchcal.formats.study.designs import read_design
 from torchcal.formats.study.schema import read_study_file
 from torchcal.formats.text import FilePath
 from torchcal.simulation.designs.tables import append_settings
-
-_log = logging.getLogger(__name__)
 
 MOST_SUGGESTED = 200
 _TARGETS = 200
@@ -126,8 +123,6 @@ def extend_study(
     for level, settings in zip(levels, added, strict=True):
         if len(settings):
             append_settings(file, level, settings)
-        _log.info(
-            "Level '%s': %d suggested runs added to %s", level.name, len(settings), level.design
-        )
+        note(f"Level '{level.name}': {len(settings)} suggested runs added to {level.design}")
         tables.append(file.space.table(settings).assign(level=level.name))
     return pd.concat(tables, ignore_index=True)

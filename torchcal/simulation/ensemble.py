@@ -1,6 +1,5 @@
 """Making a study's runs. Whatever is finished stays, so the same call resumes."""
 
-import logging
 import re
 import time
 from collections import Counter
@@ -13,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.progress import task
 from torchcal.core.study import Level
 from torchcal.formats.presets import Choice
@@ -28,7 +27,6 @@ from torchcal.simulation.runner.cluster import RunnerConfig, run_jobs
 from torchcal.simulation.runner.worker import ALREADY, Job, Outcome
 from torchcal.simulation.simulators.kinds import declared_simulator
 
-_log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_NOTES = 300
 
 
@@ -50,7 +48,7 @@ def simulate(
     if levels is None and any(entry.simulator for entry in entries):
         for entry in entries:
             if not entry.simulator:
-                _log.info("Level '%s' declares no simulator, and is left as it is.", entry.name)
+                note(f"Level '{entry.name}' declares no simulator, and is left as it is.")
         entries = [entry for entry in entries if entry.simulator]
     return _make([_Ensemble(file, entry) for entry in entries], config, trust_finished)
 
@@ -190,7 +188,7 @@ def _make(ensembles: list[_Ensemble], config: RunnerConfig, trust: bool) -> pd.D
     outcomes = _settled(owners, trust)
     waiting = [owner for output, owner in owners.items() if output not in outcomes]
     if waiting:
-        _log.info("Runs to make: %d of %d.", len(waiting), len(owners))
+        note(f"Runs to make: {len(waiting)} of {len(owners)}.")
         jobs = (ensemble.job(row) for ensemble, row, _ in waiting)
         logs = Ledger(waiting[0][0].paths[0]).folder.parent / "jobs"
         with (
@@ -202,10 +200,10 @@ def _make(ensembles: list[_Ensemble], config: RunnerConfig, trust: bool) -> pd.D
                 outcomes[job.output] = outcome
                 advance(1)
                 if outcome.status == "failed" and (shown := shown + 1) <= 3:
-                    _log.info("%s failed: %s", Path(job.output).name, outcome.reason)
+                    note(f"{Path(job.output).name} failed: {outcome.reason}")
                 if time.monotonic() > noted + _SECONDS_BETWEEN_NOTES:  # a batch log has no bar
                     noted = time.monotonic()
-                    _log.info("%d of %d runs have ended.", len(outcomes), len(owners))
+                    note(f"{len(outcomes)} of {len(owners)} runs have ended.")
     return pd.DataFrame(_rows(ensembles, outcomes))
 
 
@@ -223,13 +221,12 @@ def _settled(owners: dict[str, tuple[_Ensemble, int, str]], trust: bool) -> dict
                 outcomes[output] = ALREADY[state]
             advance(1)
     if states["replaced"]:
-        _log.info(
-            "Outputs that are broken, or were made with other values or files: %d. "
-            "They are kept under 'records', and made again.",
-            states["replaced"],
+        note(
+            "Outputs that are broken, or were made with other values or files: "
+            f"{states['replaced']}. They are kept under 'records', and made again."
         )
     if states["busy"]:
-        _log.info("Runs that another command is making now: %d.", states["busy"])
+        note(f"Runs that another command is making now: {states['busy']}.")
     if states["found"]:
         warn(
             f"{states['found']} outputs were not made by torchcal, so their settings cannot be "

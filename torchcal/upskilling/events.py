@@ -1,20 +1,18 @@
 """A study's flood events, each as a coarse and a fine run with the same snapshots."""
 
 import copy
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Level, Study
 from torchcal.core.supports import Grid, Mesh, TimeAxis
 from torchcal.core.units import is_elevation, known_unit
 
-_log = logging.getLogger(__name__)
 _CACHE_BYTES = 2**29
 _BLOCK_VALUES = 2**22
 
@@ -49,7 +47,7 @@ class Events:
         self.output, self.source = study.output, study.source
         self.coarse, self.fine = study.levels[0], study.fine
         if len(study.levels) > 2:
-            _log.info("Upskilling from level '%s' to '%s'.", self.coarse.name, self.fine.name)
+            note(f"Upskilling from level '{self.coarse.name}' to '{self.fine.name}'.")
         self._pairs = _paired_rows(self.coarse, self.fine)
         self.design = self.fine.design.iloc[[fine for _, fine in self._pairs]]
         self.names = _names(self.design)

@@ -1,6 +1,5 @@
 """The keys that say what an observation file leaves unsaid."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -12,13 +11,11 @@ from pydantic import ConfigDict, field_validator
 from torchcal.core.checks import as_floats
 from torchcal.core.config import Config
 from torchcal.core.crs import checked_crs
-from torchcal.core.errors import InputError, warn
+from torchcal.core.errors import InputError, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Output
 from torchcal.core.units import factor, known_unit
 from torchcal.formats.outputs import as_field
-
-_log = logging.getLogger(__name__)
 
 
 class ObservationKeys(Config):
@@ -77,7 +74,7 @@ class FileKeys:
 
     def note(self, text: str) -> None:
         """Tell the user what is assumed."""
-        _log.info("%s: %s", self.source, text)
+        note(f"{self.source}: {text}")
 
     def scale(self, stated: str | None) -> float:
         """What turns the file's values into the output's units."""

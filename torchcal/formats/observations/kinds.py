@@ -1,6 +1,5 @@
 """Reading what was observed: recognising its kind, and putting it in the output's terms."""
 
-import logging
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.crs import crs_name, reproject
-from torchcal.core.errors import InputError, listing, warn
+from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Measured, Observation
 from torchcal.core.resampling import locate, weights
@@ -26,7 +25,6 @@ from torchcal.formats.tables.series import counts_steps, read_series, time_colum
 from torchcal.formats.tables.sheets import Sheet, read_sheet, sheet_of
 from torchcal.formats.vectors.geojson import read_points
 
-_log = logging.getLogger(__name__)
 _NODATA = (-999, -999.9, -999.99, -9999, -99999, -999999, -32767, -32768)
 _USED_BY = {
     Measured: {"kind", "quantity", "units", "crs", "sd", "variable", "date_format"},
@@ -81,7 +79,7 @@ def read_observations(
             files.append((os.path.realpath(item), own))
             if files.count(files[-1]) > 1:
                 raise InputError(f"{item} is listed twice, which would count it twice. Remove one.")
-        _log.info("%s: %s", observation.source, observation.describe())
+        note(f"{observation.source}: {observation.describe()}")
         observations.append(observation)
     _warn_unused(given, observations, listing(each.source for each in observations))
     return observations

@@ -1,6 +1,5 @@
 """Completing a run with what its study states."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchcal.core.crs import crs_name, same_crs
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, note
 from torchcal.core.fields import Field
 from torchcal.core.resampling import Resampler
 from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
@@ -18,7 +17,6 @@ from torchcal.formats.study.schema import LevelEntry, StudyFile
 
 Reader = Callable[[Any], Field]
 
-_log = logging.getLogger(__name__)
 _NODATA_BELOW = -998  # -999 and -9999 where the output cannot be negative
 
 
@@ -93,8 +91,8 @@ class Completion:
             )
         if not self._noted:
             self._noted = True
-            note = "Level '%s' holds water elevations; depths are taken from its terrain."
-            _log.info(note, self.entry.name)
+            level = self.entry.name
+            note(f"Level '{level}' holds water elevations; depths are taken from its terrain.")
         return replace(field, values=np.fmax(field.values - field.terrain, 0), name=None)
 
 

@@ -1,10 +1,9 @@
 """Finding a table's header among titles, comments, units and totals."""
 
-import logging
 import re
 from collections.abc import Sequence
 
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, note
 from torchcal.core.units import known_unit
 from torchcal.formats.tables.cells import MISSING, is_date, is_number
 
@@ -12,7 +11,6 @@ SAMPLE = 200  # rows that decide the separator and the header
 
 Lines = dict[int, list[str]]  # the cells of each line that has any, by line number
 
-_log = logging.getLogger(__name__)
 _TOTALS = {"total", "totals", "sum", "mean", "average"}
 
 
@@ -51,7 +49,7 @@ def split_header(
         for index, unit in enumerate(rows.pop(min(rows))[: len(header)]):
             header[index] += f" ({unit.strip('()[]')})" if known_unit(unit) else ""
     if len(rows) > 2 and rows[max(rows)][0].casefold().rstrip(":") in _TOTALS:
-        _log.info("%s: line %d is a summary row, and is left out.", source, max(rows))
+        note(f"{source}: line {max(rows)} is a summary row, and is left out.")
         del rows[max(rows)]
     return header, rows
 

@@ -3,7 +3,6 @@
 import csv
 import datetime
 import io
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.checks import find_name
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, note
 from torchcal.formats.atomic import atomic_file
 from torchcal.formats.locking import exclusive
 from torchcal.formats.rasters.arrays import zip_members
@@ -24,8 +23,6 @@ from torchcal.formats.text import FilePath, check_size, damaged, read_bytes, rea
 
 _MAX_BYTES = 2**28
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -226,7 +223,7 @@ def _workbook(path: FilePath) -> Lines:
     tables = [name for name, rows in sheets.items() if sum(map(is_data, rows.values())) > 1]
     name = next(iter(tables or sheets), "")
     if len(sheets) > 1:
-        _log.info("%s has %d sheets; '%s' is read.", path, len(sheets), name)
+        note(f"{path} has {len(sheets)} sheets; '{name}' is read.")
     return sheets.get(name, {})
 
 

@@ -1,6 +1,5 @@
 """A study's design tables. They only ever grow, so finished runs keep their rows and names."""
 
-import logging
 import re
 import shutil
 from collections.abc import Iterable, Sequence
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.checks import check_choice, checked_seed
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, note
 from torchcal.formats.atomic import result_folder
 from torchcal.formats.study.designs import fill_pattern, pattern_columns, read_design
 from torchcal.formats.study.ledger import Ledger, exact
@@ -20,7 +19,6 @@ from torchcal.formats.tables.sheets import read_sheet, write_table
 from torchcal.formats.text import FilePath
 from torchcal.simulation.designs.filling import MOST_RUNS, Method, nested_designs
 
-_log = logging.getLogger(__name__)
 _RUNS_PER_PARAMETER = 10
 _COARSE_RUNS_PER_FINE = 4
 
@@ -67,7 +65,7 @@ def design(
         if len(new):
             grown[path] = _grown(file, level, new)
         total = len(grown[path]) if path in grown else len(table)
-        _log.info("Level '%s': %d runs, %d new, in %s", level.name, total, len(new), level.design)
+        note(f"Level '{level.name}': {total} runs, {len(new)} new, in {level.design}")
         added.append(file.space.table(new).assign(level=level.name))
     for path, text in grown.items():
         _save(text, path)

@@ -15,11 +15,10 @@ from typing import Any, Literal
 from pydantic import Field
 
 from torchcal.core.config import Config
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, note
 from torchcal.formats.presets import Choice, preset
 from torchcal.simulation.runner.worker import Batch, Job, Outcome, make_run, pool_of, stop_batch
 
-_log = logging.getLogger(__name__)
 _IN_HAND = 500  # runs that the scheduler knows of at once, which bounds its memory
 _LOOPBACK = "127.0.0.1"
 _SECONDS_TO_CONNECT = 10
@@ -62,7 +61,7 @@ def run_jobs(
             cluster = stack.enter_context(queue_cluster(config, logs))
             wanted = min(config.workers or 1, count)
             cluster.adapt(minimum_jobs=wanted, maximum_jobs=wanted)  # replaces jobs that run out
-            _log.info("%d jobs are queued; their own logs go to %s", wanted, logs)
+            note(f"{wanted} jobs are queued; their own logs go to {logs}")
         client = _connect(cluster)
         stack.callback(client.close)
         stack.callback(_stop, client, batch)
@@ -131,7 +130,7 @@ def _connect(cluster: Any) -> Any:
             "Start one, and give the address that it prints."
         ) from None
     if isinstance(cluster, str) and not client.nthreads():
-        _log.info("The scheduler has no workers yet; runs start when one joins.")
+        note("The scheduler has no workers yet; runs start when one joins.")
     return client
 
 
