@@ -1,9 +1,11 @@
 """What a Python user would try on the names that `import torchcal` offers."""
 
 import copy
+import inspect
 import logging
 import pickle
 import random
+import re
 import warnings
 
 import matplotlib
@@ -31,6 +33,10 @@ def study_file(folder, outputs="{run}.npy"):
 
 def test_every_offered_name_loads():
     assert [getattr(tc, name).__name__ for name in tc.__all__] == tc.__all__
+
+
+def test_type_checkers_see_every_offered_name():
+    assert sorted(re.findall(r"import (\w+) as \1\b", inspect.getsource(tc))) == tc.__all__
 
 
 @pytest.mark.parametrize(

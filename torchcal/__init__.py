@@ -4,26 +4,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchcal.api import calibrate, load, pyro_model, report, train, validate
-    from torchcal.calibration.posterior import Posterior
-    from torchcal.core.errors import InputError, TorchcalWarning
-    from torchcal.core.fields import Field
-    from torchcal.core.observations import Extent, Marks, Measured
-    from torchcal.core.parameters import Parameter
-    from torchcal.core.priors import Prior
-    from torchcal.core.study import Level, Output, Study
-    from torchcal.core.supports import Grid, Mesh, Scalar, TimeAxis
-    from torchcal.emulation.emulator import Emulator
-    from torchcal.formats.outputs import read
-    from torchcal.formats.study.levels import read_study
-    from torchcal.inversion.model import InverseModel
-    from torchcal.projection.maps import Projection, project
-    from torchcal.simulation.designs.tables import design
-    from torchcal.simulation.ensemble import simulate
-    from torchcal.upskilling.upskiller import Upskiller
-    from torchcal.validation.emulators import Validation
-    from torchcal.validation.events import EventValidation
-    from torchcal.validation.sensitivity import sensitivity
+    from torchcal.api import calibrate as calibrate
+    from torchcal.api import load as load
+    from torchcal.api import pyro_model as pyro_model
+    from torchcal.api import report as report
+    from torchcal.api import train as train
+    from torchcal.api import validate as validate
+    from torchcal.calibration.posterior import Posterior as Posterior
+    from torchcal.core.errors import InputError as InputError
+    from torchcal.core.errors import TorchcalWarning as TorchcalWarning
+    from torchcal.core.fields import Field as Field
+    from torchcal.core.observations import Extent as Extent
+    from torchcal.core.observations import Marks as Marks
+    from torchcal.core.observations import Measured as Measured
+    from torchcal.core.parameters import Parameter as Parameter
+    from torchcal.core.priors import Prior as Prior
+    from torchcal.core.study import Level as Level
+    from torchcal.core.study import Output as Output
+    from torchcal.core.study import Study as Study
+    from torchcal.core.supports import Grid as Grid
+    from torchcal.core.supports import Mesh as Mesh
+    from torchcal.core.supports import Scalar as Scalar
+    from torchcal.core.supports import TimeAxis as TimeAxis
+    from torchcal.emulation.emulator import Emulator as Emulator
+    from torchcal.formats.outputs import read as read
+    from torchcal.formats.study.levels import read_study as read_study
+    from torchcal.inversion.model import InverseModel as InverseModel
+    from torchcal.projection.maps import Projection as Projection
+    from torchcal.projection.maps import project as project
+    from torchcal.simulation.designs.tables import design as design
+    from torchcal.simulation.ensemble import simulate as simulate
+    from torchcal.upskilling.upskiller import Upskiller as Upskiller
+    from torchcal.validation.emulators import Validation as Validation
+    from torchcal.validation.events import EventValidation as EventValidation
+    from torchcal.validation.sensitivity import sensitivity as sensitivity
 
 # Names load on first use, so that importing torchcal does not load torch.
 _HOMES = {
@@ -49,42 +63,7 @@ _HOMES = {
     "validation.sensitivity": ("sensitivity",),
 }
 
-__all__ = [
-    "Emulator",
-    "EventValidation",
-    "Extent",
-    "Field",
-    "Grid",
-    "InputError",
-    "InverseModel",
-    "Level",
-    "Marks",
-    "Measured",
-    "Mesh",
-    "Output",
-    "Parameter",
-    "Posterior",
-    "Prior",
-    "Projection",
-    "Scalar",
-    "Study",
-    "TimeAxis",
-    "TorchcalWarning",
-    "Upskiller",
-    "Validation",
-    "calibrate",
-    "design",
-    "load",
-    "project",
-    "pyro_model",
-    "read",
-    "read_study",
-    "report",
-    "sensitivity",
-    "simulate",
-    "train",
-    "validate",
-]
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:
