@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,7 @@ from torchcal import (
     Study,
     TimeAxis,
 )
+from torchcal.core import progress
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.resampling import Resampler, locate
 from torchcal.core.supports import Support
@@ -116,3 +119,19 @@ def test_fill_stands_for_nodata_and_taking_runs_keeps_them_aligned():
 def test_nonsense_is_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_a_tracked_loop_counts_finished_steps_and_ends_its_task_on_an_error():
+    seen = []
+
+    @contextmanager
+    def display(description, total):
+        try:
+            yield seen.append
+        finally:
+            seen.append((description, total))
+
+    with progress.displayed_by(display), pytest.raises(ZeroDivisionError):
+        for number in progress.tracked("Dividing", [2, 1, 0, 3]):
+            1 / number
+    assert seen == [1, 1, ("Dividing", 4)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
-from torchcal.core.progress import task
+from torchcal.core.progress import tracked
 from torchcal.core.supports import Support
 
 Problems = dict[int, str]  # what is wrong, by row of the design
@@ -35,24 +35,21 @@ def failed_runs(
     supports: list[Support] = []
     forms: dict[int, tuple[int, int]] = {}
     sources, gap_counts = {}, {}
-    with task(f"Checking the runs of {level}", len(rows)) as advance:
-        for row in rows:
-            try:
-                field = read(row)
-            except Exception as error:  # a user's function may raise anything
-                problems[row] = str(error) if isinstance(error, InputError) else repr(error)
-                continue
-            finally:
-                advance(1)
-            gaps = np.isnan(field.peak().flat)
-            if gaps.all() or np.isinf(field.values).any():
-                problems[row] = f"{field.source} holds values that are not finite"
-                continue
-            if not any(map(field.support.matches, supports)):
-                supports.append(field.support)
-            cells = next(i for i, each in enumerate(supports) if field.support.matches(each))
-            forms[row] = (cells, 0 if filled else hash(gaps.tobytes()))
-            sources[row], gap_counts[forms[row]] = field.source, int(gaps.sum())
+    for row in tracked(f"Checking the runs of {level}", rows):
+        try:
+            field = read(row)
+        except Exception as error:  # a user's function may raise anything
+            problems[row] = str(error) if isinstance(error, InputError) else repr(error)
+            continue
+        gaps = np.isnan(field.peak().flat)
+        if gaps.all() or np.isinf(field.values).any():
+            problems[row] = f"{field.source} holds values that are not finite"
+            continue
+        if not any(map(field.support.matches, supports)):
+            supports.append(field.support)
+        cells = next(i for i, each in enumerate(supports) if field.support.matches(each))
+        forms[row] = (cells, 0 if filled else hash(gaps.tobytes()))
+        sources[row], gap_counts[forms[row]] = field.source, int(gaps.sum())
     counts = Counter(forms.values())
     usual = max(counts, key=lambda form: (counts[form], -gap_counts[form]), default=None)
     if usual is not None and counts[usual] == 1 and min(gap_counts.values()) and len(forms) > 2:

@@ -1,9 +1,11 @@
 """Progress of long work. Silent unless a display is installed, as the command line does."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
+Item = TypeVar("Item")
 Advance = Callable[[float], None]
 Display = Callable[[str, float | None], AbstractContextManager[Advance]]
 
@@ -29,3 +31,11 @@ def task(description: str, total: float | None = None) -> Iterator[Advance]:
     else:
         with display(description, total) as advance:
             yield advance
+
+
+def tracked(description: str, items: Iterable[Item], total: int | None = None) -> Iterator[Item]:
+    """The items, as the steps of a task. Those without a length need a `total`."""
+    with task(description, len(items) if isinstance(items, Sized) else total) as advance:
+        for item in items:
+            yield item
+            advance(1)

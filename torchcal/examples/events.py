@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from torchcal.core.progress import task
+from torchcal.core.progress import tracked
 from torchcal.formats.atomic import result_folder
 from torchcal.formats.rasters.geotiff import write_geotiff
 from torchcal.formats.rasters.netcdf import write_netcdf
@@ -55,28 +55,25 @@ def write_events_example(folder: str | os.PathLike[str], seed: int = 0) -> Path:
     }
     design = pd.DataFrame({"event": list(events), "group": [name[:-1] for name in events]})
     events["unseen"] = _UNSEEN
+    jobs = [(level, name) for level in _CELL_SIZES for name in events]
+
+    def simulate(job: tuple[str, str]) -> xr.Dataset:
+        inflow = _inflow(*events[job[1]])
+        field = flood(cell_size=_CELL_SIZES[job[0]], hydrograph=inflow, snapshots=_SNAPSHOTS)
+        depth = (("time", *field.support.dims), field.values.astype("f4"), {"units": "m"})
+        times = ("time", np.linspace(0, _SECONDS, _SNAPSHOTS), {"units": "s"})
+        return xr.Dataset({"depth": depth}, {"time": times} | field.support.coords())
+
     with result_folder(folder) as staging:
-
-        def simulate(job: tuple[str, str]) -> xr.Dataset:
-            waves, peak = events[job[1]]
-            field = flood(
-                cell_size=_CELL_SIZES[job[0]], hydrograph=_inflow(waves, peak), snapshots=_SNAPSHOTS
-            )
-            depth = (("time", *field.support.dims), field.values.astype("f4"), {"units": "m"})
-            times = ("time", np.linspace(0, _SECONDS, _SNAPSHOTS), {"units": "s"})
-            return xr.Dataset({"depth": depth}, {"time": times} | field.support.coords())
-
         for level, size in _CELL_SIZES.items():
             place = valley(size)
             write_geotiff(staging / level / "terrain.tif", place.terrain, place.grid, units="m")
-        jobs = [(level, name) for level in _CELL_SIZES for name in events]
         pool = ThreadPoolExecutor(os.cpu_count())
         try:
-            with task(f"Simulating {len(events)} events", len(jobs)) as advance:
-                for (level, name), dataset in zip(jobs, pool.map(simulate, jobs), strict=True):
-                    grid = valley(_CELL_SIZES[level]).grid
-                    write_netcdf(staging / level / f"{name}.nc", dataset, grid)
-                    advance(1)
+            datasets = pool.map(simulate, jobs)
+            for level, name in tracked(f"Simulating {len(events)} events", jobs):
+                grid = valley(_CELL_SIZES[level]).grid
+                write_netcdf(staging / level / f"{name}.nc", next(datasets), grid)
         finally:
             pool.shutdown(cancel_futures=True)
         write_table(design, staging / "events.csv")

@@ -14,7 +14,7 @@ import pandas as pd
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
-from torchcal.core.progress import task
+from torchcal.core.progress import task, tracked
 from torchcal.core.study import Level, Output, Study
 from torchcal.formats.atomic import write_text
 from torchcal.formats.text import FilePath
@@ -70,11 +70,9 @@ def flood_field(
 
 def flood_level(level: str, design: pd.DataFrame) -> Level:
     """The level `coarse` or `fine`, run in memory at each row of `design`."""
-    fields, description = [], f"Simulating {len(design)} {level} runs"
-    with ThreadPoolExecutor(os.cpu_count()) as pool, task(description, len(design)) as advance:
-        for field in pool.map(partial(flood_field, level=level), design.to_dict("records")):
-            fields.append(field)
-            advance(1)
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        runs = pool.map(partial(flood_field, level=level), design.to_dict("records"))
+        fields = list(tracked(f"Simulating {len(design)} {level} runs", runs, len(design)))
     return Level(level, design, fields)
 
 

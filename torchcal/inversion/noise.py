@@ -82,13 +82,11 @@ class Noise:
     def projected(self, vectors: np.ndarray) -> "Noise":
         """The same noise as coefficients on orthonormal `vectors (components, cells)`."""
         roots, columns = [], np.ascontiguousarray(vectors.T)
-        with progress.task("Preparing the noise", NODES) as advance:
-            for node in range(NODES):
-                loadings = self.root(node).T @ columns
-                variances, axes = np.linalg.eigh(loadings.T @ loadings)
-                kept = variances >= 1e-12 * variances[-1]
-                roots.append(axes[:, kept] * np.sqrt(variances[kept]))
-                advance(1)
+        for node in progress.tracked("Preparing the noise", range(NODES)):
+            loadings = self.root(node).T @ columns
+            variances, axes = np.linalg.eigh(loadings.T @ loadings)
+            kept = variances >= 1e-12 * variances[-1]
+            roots.append(axes[:, kept] * np.sqrt(variances[kept]))
         return replace(self, size=len(vectors), root=roots.__getitem__)
 
     def covariance(self, node: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from torchcal.core.errors import InputError, listing, note, warn
-from torchcal.core.progress import task
+from torchcal.core.progress import task, tracked
 from torchcal.core.study import Level
 from torchcal.formats.presets import Choice
 from torchcal.formats.study.designs import pattern_columns, read_design
@@ -210,16 +210,14 @@ def _make(ensembles: list[_Ensemble], config: RunnerConfig, trust: bool) -> pd.D
 def _settled(owners: dict[str, tuple[_Ensemble, int, str]], trust: bool) -> dict[str, Outcome]:
     """The runs that are there already. Outputs that no longer fit their row are set aside."""
     outcomes, states = {}, Counter[str]()
-    with task("Checking finished runs", len(owners)) as advance:
-        for output, (ensemble, row, key) in owners.items():
-            ledger, values = Ledger(output), ensemble.design.settings_of(row)
-            with ledger.locked(wait=False) as free:
-                variable = ensemble.study.output.variable
-                state = ledger.settle(key, values, variable, trust=trust) if free else "busy"
-            states[state] += 1
-            if state in ALREADY:
-                outcomes[output] = ALREADY[state]
-            advance(1)
+    for output, (ensemble, row, key) in tracked("Checking finished runs", owners.items()):
+        ledger, values = Ledger(output), ensemble.design.settings_of(row)
+        with ledger.locked(wait=False) as free:
+            variable = ensemble.study.output.variable
+            state = ledger.settle(key, values, variable, trust=trust) if free else "busy"
+        states[state] += 1
+        if state in ALREADY:
+            outcomes[output] = ALREADY[state]
     if states["replaced"]:
         note(
             "Outputs that are broken, or were made with other values or files: "

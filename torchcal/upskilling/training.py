@@ -1,6 +1,6 @@
 """Training an upskiller in three passes over the events, holding one event at a time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +10,14 @@ from torchcal.core.checks import checked_seed
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
 from torchcal.core.isolation import isolated
-from torchcal.core.progress import task
+from torchcal.core.progress import tracked
 from torchcal.core.study import Study
 from torchcal.core.supports import TimeAxis
 from torchcal.core.units import factor, known_unit
 from torchcal.emulation.basis.streaming import StreamedBasis
 from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.upskilling.config import MOST_INDUCING, UpskillConfig
-from torchcal.upskilling.events import Event, Events
+from torchcal.upskilling.events import Events
 from torchcal.upskilling.inputs import Place, Summary, Transfer
 from torchcal.upskilling.memory import Memory
 from torchcal.upskilling.patterns import Patterns
@@ -75,7 +75,7 @@ def fit_events(
     kept = rng.permutation(sum(lengths)) < share * sum(lengths)
     summaries, laid, fine_coefficients, truths = [], [], [], []
     marks = np.split(kept, np.cumsum(lengths)[:-1])
-    for event, marked in zip(_pass(events, "Projecting the snapshots"), marks, strict=True):
+    for event, marked in zip(tracked("Projecting the snapshots", events), marks, strict=True):
         summaries.append(Summary.of(event.coarse, coarse_patterns, events.coarse.support.areas))
         if config.inputs == "surface":
             laid.append(transfer.coefficients(event.coarse, list(patterns.values())))
@@ -124,18 +124,11 @@ def fit_events(
     )
 
 
-def _pass(events: Events, description: str) -> Iterator[Event]:
-    with task(description, len(events)) as advance:
-        for event in events:
-            yield event
-            advance(1)
-
-
 def _survey(events: Events, threshold: float) -> tuple[np.ndarray, np.ndarray, list[TimeAxis]]:
     """The greatest depth of each coarse and each fine cell, and each event's times."""
     coarse, fine = (np.zeros(each.support.size, "f4") for each in (events.coarse, events.fine))
     axes: list[TimeAxis] = []
-    for event in _pass(events, "Reading the events"):
+    for event in tracked("Reading the events", events):
         coarse = np.maximum(coarse, event.coarse.max(axis=0))
         fine = np.maximum(fine, event.fine.max(axis=0))
         axes.append(event.times)
@@ -172,7 +165,7 @@ def _patterns(
     blanks = {"depth": depth, "extent": replace(depth, threshold=threshold)}
     stream = StreamedBasis(len(coarse.cells), _COARSE_COMPONENTS)
     streams = {name: StreamedBasis(len(depth.cells), config.components) for name in config.targets}
-    for event in _pass(events, "Finding the patterns"):
+    for event in tracked("Finding the patterns", events):
         stream.add(coarse.weighted(event.coarse))
         for name, each in streams.items():
             each.add(blanks[name].weighted(event.fine))

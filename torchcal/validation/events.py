@@ -12,7 +12,7 @@ import pandas as pd
 from torchcal.core.checks import checked_seed
 from torchcal.core.errors import InputError, choices, held_warnings
 from torchcal.core.fields import Field
-from torchcal.core.progress import task
+from torchcal.core.progress import tracked
 from torchcal.core.study import Study
 from torchcal.core.supports import Support, TimeAxis
 from torchcal.emulation.fit.trainer import TrainerOptions
@@ -126,14 +126,12 @@ def validate_events(
     seed = checked_seed(seed)
     labels = _fold_labels(events, scheme, folds, group, seed)
     results: dict[int, HeldOut] = {}
-    with task("Validating", len(set(labels))) as advance:
-        for label in dict.fromkeys(labels):
-            out = np.flatnonzero(labels == label).tolist()
-            others = events.take(np.flatnonzero(labels != label))
-            upskiller = fit_events(others, checked, seed, device, trainer)
-            for row, event in zip(out, events.take(out), strict=True):
-                results[row] = _held_out(events.names[row], str(label), event, upskiller)
-            advance(1)
+    for label in tracked("Validating", dict.fromkeys(labels)):
+        out = np.flatnonzero(labels == label).tolist()
+        others = events.take(np.flatnonzero(labels != label))
+        upskiller = fit_events(others, checked, seed, device, trainer)
+        for row, event in zip(out, events.take(out), strict=True):
+            results[row] = _held_out(events.names[row], str(label), event, upskiller)
     return EventValidation(
         [results[row] for row in range(len(events))],
         events.fine.support,

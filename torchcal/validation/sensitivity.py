@@ -117,13 +117,12 @@ def _predictions(
     basis, size = emulator.basis, max(_BLOCK_VALUES // designs[..., 0].size, 4)
     tensors = torch.tensor(designs, device=emulator.device)
     coefficients = torch.cat([emulator.coefficient_mean(each) for each in tensors]).cpu().numpy()
-    with progress.task("Apportioning the variance", len(emulator.varying)) as advance:
-        for start in range(0, len(emulator.varying), size):
-            some = slice(start, start + size)
-            latent = coefficients @ basis.vectors[:, some]
-            latent += basis.mean[some]
-            yield emulator.varying[some], emulator.to_output(latent).reshape(*designs.shape[:2], -1)
-            advance(latent.shape[1])
+    starts = range(0, len(emulator.varying), size)
+    for start in progress.tracked("Apportioning the variance", starts):
+        some = slice(start, start + size)
+        latent = coefficients @ basis.vectors[:, some]
+        latent += basis.mean[some]
+        yield emulator.varying[some], emulator.to_output(latent).reshape(*designs.shape[:2], -1)
 
 
 def _parts(values: np.ndarray, curves: list[np.ndarray]) -> np.ndarray:

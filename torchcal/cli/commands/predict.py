@@ -8,7 +8,7 @@ import xarray as xr
 from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
-from torchcal.core.progress import task
+from torchcal.core.progress import tracked
 from torchcal.formats.rasters.netcdf import write_netcdf_runs
 from torchcal.formats.tables.sheets import read_table
 
@@ -31,14 +31,12 @@ def run(config: dict[str, Any], out: Destination) -> None:
     size = max(1, min(_BLOCK_RUNS, _BLOCK_VALUES // emulator.support.size))
 
     def blocks() -> Iterator[xr.Dataset]:
-        with task("Predicting", len(table)) as advance:
-            for start in range(0, len(table), size):
-                block = emulator.predict(settings[start : start + size])
-                for name, column in labels[start : start + size].items():
-                    taken = name != "run" and name in {*block.variables, *block.dims, "spatial_ref"}
-                    block.coords[f"label_{name}" if taken else name] = ("run", column.to_numpy())
-                yield block
-                advance(block.sizes["run"])
+        for start in tracked("Predicting", range(0, len(table), size)):
+            block = emulator.predict(settings[start : start + size])
+            for name, column in labels[start : start + size].items():
+                taken = name != "run" and name in {*block.variables, *block.dims, "spatial_ref"}
+                block.coords[f"label_{name}" if taken else name] = ("run", column.to_numpy())
+            yield block
 
     write_netcdf_runs(out.staging / "prediction.nc", blocks(), emulator.support)
     if emulator.support.shape:

@@ -5,7 +5,7 @@ from typing import Any
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
-from torchcal.core.progress import task
+from torchcal.core.progress import tracked
 from torchcal.formats.study.events import find_events
 
 
@@ -22,12 +22,10 @@ def run(config: dict[str, Any], out: Destination) -> None:
 
     upskiller = Upskiller.load(config["emulator"], device=config["device"])
     write, rows = ResultWriter(upskiller.support), []
-    with task("Upskilling", len(events)) as advance:
-        for name, path in events.items():
-            result = upskiller.upskill(path, variable=variable)
-            write(result, out.staging / name if len(events) > 1 else out.staging)
-            flooded = int((result["mean"] > 0).any("time").sum())
-            familiar = result.attrs["outside_range"] == "no"
-            rows.append([name, result.sizes["time"], flooded, "yes" if familiar else "NO"])
-            advance(1)
+    for name, path in tracked("Upskilling", events.items()):
+        result = upskiller.upskill(path, variable=variable)
+        write(result, out.staging / name if len(events) > 1 else out.staging)
+        flooded = int((result["mean"] > 0).any("time").sum())
+        familiar = result.attrs["outside_range"] == "no"
+        rows.append([name, result.sizes["time"], flooded, "yes" if familiar else "NO"])
     terminal.table(["event", "snapshots", "cells flooded", "within the training range"], rows)
