@@ -4,7 +4,7 @@ Every method adds settings to those that exist, so nesting levels and extending 
 are the same step.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -161,34 +161,17 @@ def _sobol(space: ParameterSpace, count: int, seed: int) -> np.ndarray:
     sequence = qmc.Sobol(len(space), rng=seed)
     if not space.mixture:
         return space.from_unit(sequence.random_base2((count - 1).bit_length())[:count])
-    shares_of, found = _simplex(space), np.zeros((0, len(space)))
-    while len(found) < count and sequence.num_generated < 200 * count + 100_000:
+    found = np.zeros((0, len(space)))
+    room = space.low[space.shares].sum() < 1 < space.high[space.shares].sum()
+    while room and len(found) < count and sequence.num_generated < 200 * count + 100_000:
         unit = sequence.random(2**14)
         settings = space.from_unit(unit)
-        settings[:, space.shares] = shares_of(unit[:, space.shares[:-1]])
+        settings[:, space.shares] = np.column_stack(space.shares_at(unit[:, space.shares[:-1]]))
         inside = ((settings >= space.low) & (settings <= space.high)).all(axis=1)
         found = np.vstack([found, settings[inside]])
     if len(found) < count:
-        raise InputError(_no_room(space))
+        raise InputError(
+            f"The ranges of {', '.join(space.mixture)} leave next to no shares that sum to one. "
+            "Widen them in the study."
+        )
     return found[:count]
-
-
-def _simplex(space: ParameterSpace) -> Callable[[np.ndarray], np.ndarray]:
-    """A map from the unit cube onto the smallest simplex that holds all allowed shares."""
-    low, high = space.low[space.shares], space.high[space.shares]
-    if not low.sum() < 1 < high.sum():
-        raise InputError(_no_room(space))
-    corner = low if 1 - low.sum() <= high.sum() - 1 else high
-
-    def shares_of(unit: np.ndarray) -> np.ndarray:
-        left = np.cumprod((1 - unit) ** (1 / np.arange(unit.shape[1], 0, -1)), axis=1)
-        return corner - (1 - corner.sum()) * np.diff(left, axis=1, prepend=1, append=0)
-
-    return shares_of
-
-
-def _no_room(space: ParameterSpace) -> str:
-    return (
-        f"The ranges of {', '.join(space.mixture)} leave next to no shares that sum to one. "
-        "Widen them in the study."
-    )
