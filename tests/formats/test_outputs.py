@@ -16,7 +16,8 @@ from torchcal.formats.outputs import read
 from torchcal.formats.rasters.ascii_grid import write_ascii_grid
 from torchcal.formats.rasters.geotiff import write_geotiff
 from torchcal.formats.rasters.netcdf import write_netcdf
-from torchcal.formats.tables.stacked import read_series_rows
+from torchcal.formats.tables.series import read_rows
+from torchcal.formats.tables.sheets import read_sheet
 
 HEADER = "ncols 3\nnrows 2\nxllcorner 100\nyllcorner 200\ncellsize 10\nNODATA_value -9999\n"
 ASCII = HEADER + "0 1.25 -9999\n2.5 0 4\n"
@@ -234,13 +235,13 @@ def test_one_snapshot(saved, tmp_path):
 )
 def test_series_by_row(saved, text):
     np.testing.assert_array_equal(
-        read_series_rows(saved(text)).values, [[1.5, 2, 3], [4, np.nan, 6]]
+        read_rows(read_sheet(saved(text))).values, [[1.5, 2, 3], [4, np.nan, 6]]
     )
 
 
 @pytest.mark.parametrize("text", ["1.5\n2\n3\n", "1.5,2,3\n", "step,q\n0,1.5\n1,2\n2,3\n"])
-def test_one_series_is_one_row(saved, text):
-    np.testing.assert_array_equal(read_series_rows(saved(text)).values, [[1.5, 2, 3]])
+def test_one_series_may_lie_either_way(saved, text):
+    np.testing.assert_array_equal(read(saved(text)).values, [1.5, 2, 3])
 
 
 def test_real_run_agrees_with_gdal(data):

@@ -13,7 +13,7 @@ from torchcal.core.supports import Scalar, TimeAxis
 from torchcal.formats.outputs import as_field, file_kind, read_as_stored
 from torchcal.formats.rasters.arrays import read_array
 from torchcal.formats.tables.cells import to_numbers
-from torchcal.formats.tables.series import Rows, counts_steps, read_rows, read_series, time_columns
+from torchcal.formats.tables.series import Rows, counts_steps, read_rows
 from torchcal.formats.tables.sheets import find_column, read_sheet
 from torchcal.formats.text import FilePath
 
@@ -78,31 +78,20 @@ def label_keys(cells: Sequence[str]) -> list[str | float]:
 
 
 def read_series_rows(path: FilePath, variable: str | None = None) -> Rows:
-    """A file that holds one series, or one per row, as `values (series, times)` with NaN gaps.
+    """A binary file of one series, or one per row, as `values (series, times)` with NaN gaps.
 
     `times` is None unless the file states them, and `labels` holds the columns that name rows.
     """
-    single = pd.DataFrame(index=range(1))
-    if file_kind(path) == "table":
-        sheet = read_sheet(path)
-        if time_columns(sheet) or variable is not None or sheet.cells.shape[1] == 1:
-            series = read_series(sheet, variable)
-            return Rows(series.flat[None], single, _stated_times(series))
-        rows = read_rows(sheet)
-    else:
-        stack = read_stack(path, variable)
-        fields = [stack.field(row) for row in range(len(stack.labels))]
-        if not isinstance(fields[0].support, TimeAxis | Scalar):
-            raise InputError(f"{path} holds maps. Give one series, or one per row.")
-        values = np.stack([field.flat for field in fields])
-        rows = Rows(values, stack.labels, _stated_times(fields[0]))
-    for row, step in np.argwhere(np.isinf(rows.values))[:1]:
+    stack = read_stack(path, variable)
+    fields = [stack.field(row) for row in range(len(stack.labels))]
+    if not isinstance(axis := fields[0].support, TimeAxis | Scalar):
+        raise InputError(f"{path} holds maps. Give one series, or one per row.")
+    values = np.stack([field.flat for field in fields])
+    for row, step in np.argwhere(np.isinf(values))[:1]:
         raise InputError(
             f"{path}, series {row + 1}: value {step + 1} is not finite. Correct it, or write NA."
         )
-    return Rows(rows.values.T, single) if rows.values.shape[1] == 1 else rows
-
-
-def _stated_times(series: Field) -> TimeAxis | None:
-    axis = series.support
-    return axis if isinstance(axis, TimeAxis) and not counts_steps(axis) else None
+    if values.shape[1] == 1:
+        return Rows(values.T, pd.DataFrame(index=range(1)))
+    stated = axis if isinstance(axis, TimeAxis) and not counts_steps(axis) else None
+    return Rows(values, stack.labels, stated)
