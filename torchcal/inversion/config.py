@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 
 from torchcal.core.config import Config
 
@@ -25,15 +25,10 @@ class NoiseConfig(Config):
 
     @field_validator("*")
     @classmethod
-    def _ordered(cls, bounds: Bounds | None) -> Bounds | None:
+    def _ordered(cls, bounds: Bounds | None, key: ValidationInfo) -> Bounds | None:
         if bounds is not None and not 0 <= bounds[0] <= bounds[1]:
             raise ValueError("give [low,high] with low from zero up, and high no less than low")
-        return bounds
-
-    @field_validator("range")
-    @classmethod
-    def _positive(cls, bounds: Bounds | None) -> Bounds | None:
-        if bounds is not None and bounds[0] == 0:
+        if bounds is not None and bounds[0] == 0 and key.field_name == "range":
             raise ValueError("its low must be above zero")
         return bounds
 

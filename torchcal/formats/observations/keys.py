@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pydantic
-from pydantic import ConfigDict, field_validator
+from pydantic import AfterValidator, ConfigDict, field_validator
 
 from torchcal.core.checks import as_floats
 from torchcal.core.config import Config
@@ -29,7 +29,7 @@ class ObservationKeys(Config):
     kind: Literal["map", "extent", "marks", "series"] | None = None
     quantity: Literal["depth", "elevation"] | None = None
     units: str | None = None
-    crs: str | None = None
+    crs: Annotated[str, AfterValidator(checked_crs)] | None = None
     sd: float | None = pydantic.Field(default=None, gt=0)
     error_rate: float | None = pydantic.Field(default=None, gt=0, lt=0.5)
     threshold: float | None = pydantic.Field(default=None, ge=0)
@@ -49,11 +49,6 @@ class ObservationKeys(Config):
         if getattr(sd, "ndim", 0) and hasattr(sd, "coords"):
             return as_field(sd, "sd")
         return as_floats(sd, "it").tolist() if np.ndim(sd) else one_number(sd)
-
-    @field_validator("crs")
-    @classmethod
-    def _is_crs(cls, crs: str | None) -> str | None:
-        return None if crs is None else checked_crs(crs)
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ import datetime
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import yaml
-from pydantic import ConfigDict, Field, PrivateAttr, field_validator, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
 
 from torchcal.core.checks import checked_path
 from torchcal.core.config import Config
@@ -142,15 +142,10 @@ class StudyFile(_Entry):
     parameters: dict[str, ParameterEntry] = Field(default_factory=dict)
     mixture: list[str] = Field(default_factory=list)
     output: OutputEntry = OutputEntry()
-    crs: str | None = None
+    crs: Annotated[str, AfterValidator(checked_crs)] | None = None
     levels: list[LevelEntry] = Field(min_length=1)
 
-    _path: Path = PrivateAttr(Path("study.yaml"))
-
-    @field_validator("crs")
-    @classmethod
-    def _is_crs(cls, crs: str) -> str:
-        return checked_crs(crs)
+    _path: Path = Path("study.yaml")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
