@@ -60,19 +60,18 @@ def train(
     seed, trainer = checked_seed(seed), checked_trainer(trainer)
     folder = None if checkpoints is None else checked_path(checkpoints, "checkpoints")
     runs = _study(study, levels, skip_failed)
+    options: dict[str, Any] = {"trainer": trainer, "seed": seed, "device": device}
     if config["method"] == "lsg":
         from torchcal.upskilling.training import train_upskiller
 
-        return train_upskiller(runs, config, trainer=trainer, seed=seed, device=device)
+        return train_upskiller(runs, config, **options)
     if config["method"] == "inverse":
         from torchcal.inversion.training import train_inverse
 
-        return train_inverse(
-            runs, config, trainer=trainer, seed=seed, device=device, checkpoints=folder
-        )
+        return train_inverse(runs, config, checkpoints=folder, **options)
     from torchcal.emulation.training import train_emulator
 
-    return train_emulator(runs, config, **parts, trainer=trainer, seed=seed, device=device)
+    return train_emulator(runs, config, **parts, **options)
 
 
 def load(
@@ -87,7 +86,7 @@ def load(
     A folder holds no code, so an emulator that was trained with a `kernel` or `features` needs
     them again, trained or not. A network given as an object is filled with the saved weights.
     """
-    kind = saved_kind(checked_path(path, "path"))
+    kind = saved_kind(path)
     if kind == "gp":
         from torchcal.emulation.emulator import Emulator
 

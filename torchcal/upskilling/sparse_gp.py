@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.core.isolation import isolated
 from torchcal.emulation.fit.module import GPFit
 from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.emulation.gp.matern import FusedMatern
@@ -136,7 +135,6 @@ def _rows_at_once(root: Tensor) -> int:
     return max(_BATCH_VALUES // (root.shape[0] * root.shape[1]), 64)
 
 
-@torch.inference_mode(False)
 def fit_sparse_gp(
     inputs: np.ndarray,
     coefficients: np.ndarray,
@@ -153,7 +151,8 @@ def fit_sparse_gp(
 
     `shared` gives all components one kernel and leaves the inducing points at training inputs.
     Otherwise each has an exponential kernel of its own, and moves its inducing points.
-    Also returns each row's mean and variance as predicted without the rows of its fold.
+    Also returns each row's mean and variance as predicted without the rows of its fold. Call it
+    inside `isolated`.
     """
     x, y = (torch.as_tensor(each, device=device).double() for each in (inputs, coefficients))
     y = y[None] if shared else y.T[..., None]
@@ -173,8 +172,7 @@ def fit_sparse_gp(
     chunk = max(_BATCH_VALUES // (len(rows) * points.shape[1]), 1)
     gp = torch.nn.ParameterDict(free.items())
     fit = GPFit(gp, loss, len(y), stage="sparse GP", tolerance=0.1, chunk=chunk)
-    with isolated(seed, device):
-        fit.minimise(steps, trainer)
+    fit.minimise(steps, trainer)
     values = {"inducing": points.contiguous()} | {name: value.data for name, value in gp.items()}
     mean, variance = np.empty_like(coefficients), np.empty_like(coefficients)
     for fold in np.unique(folds):

@@ -61,7 +61,8 @@ def _field(file: netCDF4.Dataset, path: Path) -> Field:
         if name is None:
             return None
         raw = np.ma.asarray(file[name][:]).reshape(-1, support.size)
-        if not np.isfinite(raw.filled(0)[:, active]).all() and not _nan_filled(file[name]):
+        nan_filled = np.isnan(getattr(file[name], "_FillValue", 0))
+        if not np.isfinite(raw.filled(0)[:, active]).all() and not nan_filled:
             raise InputError(
                 f"{path}: '{name}' has values that are not finite, so the run probably went "
                 "unstable. Run it again."
@@ -95,10 +96,6 @@ def _check_whole(path: Path) -> None:
 
 def _filled(variable: netCDF4.Variable | np.ndarray, kind: type = np.float32) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(variable[:], dtype=kind), np.nan)
-
-
-def _nan_filled(variable: netCDF4.Variable) -> bool:
-    return bool(np.isnan(getattr(variable, "_FillValue", 0)))
 
 
 def _times(variable: netCDF4.Variable, path: Path) -> TimeAxis:

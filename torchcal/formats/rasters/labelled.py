@@ -35,7 +35,8 @@ def axis_of(array: xr.DataArray, name: Hashable) -> str | None:
 
 def labelled_field(array: xr.DataArray, source: str) -> Field:
     """The array as a field: time first, and rows from north to south."""
-    array = array.squeeze([d for d in array.dims if array.sizes[d] == 1 and not _kept(array, d)])
+    single = [dim for dim in array.dims if array.sizes[dim] == 1]
+    array = array.squeeze([dim for dim in single if axis_of(array, dim) not in ("x", "y")])
     time = next((dim for dim in array.dims if axis_of(array, dim) == "t"), None)
     space = [dim for dim in array.dims if dim != time]
     if len(space) > 2:
@@ -56,10 +57,6 @@ def labelled_field(array: xr.DataArray, source: str) -> Field:
     name = None if array.name is None else str(array.name)
     units = str(array.attrs.get("units", "")) or None
     return Field(values, support, times, name=name, units=units, source=source)
-
-
-def _kept(array: xr.DataArray, dim: Hashable) -> bool:
-    return axis_of(array, dim) in ("x", "y")
 
 
 def _times(coordinate: xr.DataArray, source: str) -> TimeAxis:

@@ -1,7 +1,7 @@
 """Series in text files and workbooks: one down a column, or many, one per row."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,10 +39,8 @@ def is_error_column(name: str) -> bool:
 
 
 def _frame(sheet: Sheet) -> pd.DataFrame:
-    if sheet.header is not None:
-        return sheet.frame()
-    names = [f"column {index + 1}" for index in range(sheet.cells.shape[1])]
-    return pd.DataFrame(sheet.cells, index=sheet.lines, columns=names, dtype=object)
+    """The table, with numbered columns if it has no header."""
+    return replace(sheet, header=sheet.header or [""] * sheet.cells.shape[1]).frame()
 
 
 def time_columns(sheet: Sheet) -> list[str]:
