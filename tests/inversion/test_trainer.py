@@ -57,6 +57,20 @@ def test_a_users_checkpoint_holds_the_best_network(resumable, tmp_path):
     assert saved["network.head.weight"].equal(model.network.head.weight)
 
 
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
+def test_a_network_refuses_another_precision(precision):
+    with pytest.raises(torchcal.InputError, match="always trained in float32"):
+        torchcal.train(ramps(), model=TINY | {"name": "dnnq"}, trainer={"precision": precision})
+
+
+def test_max_steps_may_end_a_network_within_its_first_epoch():
+    def weights(steps):
+        config = TINY | {"name": "inverse"}
+        return torchcal.train(ramps(), model=config, trainer={"max_steps": steps}).network.head.bias
+
+    assert not weights(1).equal(weights(2))
+
+
 def test_commands_log_to_their_folder(cli, tmp_path):
     events = toy.write_study(tmp_path / "events")
     cli("train", f"study={events}", "model=lsg", "model.steps=2", "trainer.logger=csv", "out=a")

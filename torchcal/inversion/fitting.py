@@ -68,21 +68,23 @@ def fit(
     `given` are the user's options for the `Trainer`.
     """
     path = folder and folder / f"{stage.name}.safetensors"
-    best = _BestEpoch("val_loss", patience=stage.patience or sys.maxsize, check_finite=False)
+    # Not strict, since the user's max_steps or max_time may end the fit before any validation.
+    patience = stage.patience or sys.maxsize
+    best = _BestEpoch("val_loss", patience=patience, check_finite=False, strict=False)
     options = {
         "precision": "32-true",
         "max_epochs": config.epochs,
         "gradient_clip_val": 1.0,
         "num_sanity_val_steps": 0,
         "reload_dataloaders_every_n_epochs": 1,
-        "callbacks": [best],
+        "callbacks": [best, EveryEpoch(path)] if path else [best],
     }
-    if path:
-        options |= {"callbacks": [best, EveryEpoch(path)], "enable_checkpointing": True}
     with (
         progress.task(f"Training the {stage.name}", config.epochs) as advance,
         trainer(device, given, **options) as fitter,
     ):
+        if fitter.precision != options["precision"]:
+            raise InputError("A network is always trained in float32. Remove trainer.precision.")
         fitter.strategy.checkpoint_io = SafetensorsIO()
         module = _Training(network, stage, config, seed, best, advance)
         fitter.fit(module.train(), ckpt_path=path if path and is_intact(path) else None)
