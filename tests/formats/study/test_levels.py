@@ -162,6 +162,7 @@ def test_other_levels_are_not_touched(study):
 
 def test_terrain_places_numpy_runs(study, tmp_path):
     write_ascii_grid(tmp_path / "dem.asc", np.arange(6), UTM)
+    (tmp_path / "dem.prj").write_text("EPSG:32618")
     with (tmp_path / "all").open("wb") as file:
         np.save(file, np.arange(1, 5)[:, None, None] * np.ones((2, 3)))
     loaded = read_study(study(ROWS + "    terrain: dem.asc\n"))

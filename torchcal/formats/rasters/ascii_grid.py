@@ -4,19 +4,18 @@ They are parsed here because GDAL reads `-nan` as 0, which makes a diverged run 
 """
 
 import contextlib
-import gzip
-import io
 import re
 import struct
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from torchcal.core.crs import checked_crs, parse_crs
+from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid
-from torchcal.formats.atomic import atomic_file, write_text
+from torchcal.formats.atomic import atomic_file
 from torchcal.formats.text import (
     FilePath,
     check_size,
@@ -142,15 +141,11 @@ def read_binary_grid(path: FilePath, *, gaps: bool = False) -> Field:
     return _field(values, grid, header["nodata"], path, gaps)
 
 
-def _sidecars(path: FilePath) -> list[Path]:
-    name = re.sub(r"(?i)\.gz$", "", Path(path).name)
-    stems = (Path(name).stem, name)
-    return [Path(path).with_name(stem + suffix) for stem in stems for suffix in (".prj", ".PRJ")]
-
-
 def sidecar_crs(path: FilePath) -> str | None:
     """The CRS in the `.prj` file beside a raster, if there is one."""
-    for sidecar in _sidecars(path):
+    name = re.sub(r"(?i)\.gz$", "", Path(path).name)
+    for stem, suffix in product((Path(name).stem, name), (".prj", ".PRJ")):
+        sidecar = Path(path).with_name(stem + suffix)
         if sidecar.is_file() and sidecar.stat().st_size:
             return _prj(read_text(sidecar, 2**20).strip(), sidecar)
     return None
@@ -174,8 +169,8 @@ def _prj(text: str, sidecar: Path) -> str:
     raise InputError(f"{sidecar} holds no coordinate system. Save it as WKT, or remove it.")
 
 
-def write_ascii_grid(path: FilePath, values: np.ndarray, grid: Grid, *, decimals: int = 4) -> None:
-    """Write a north-up grid, with a `.prj` if it has a CRS. A name ending in `.gz` is zipped."""
+def write_ascii_grid(path: FilePath, values: np.ndarray, grid: Grid) -> None:
+    """Write a north-up grid to six decimals. The format has no place for its CRS."""
     (width, _, west), (_, height, north) = grid.affine.tolist()
     if grid.rotated or width <= 0 or not np.isclose(width, -height):
         raise InputError(f"{path}: ESRI ASCII needs square north-up cells. Write a GeoTIFF.")
@@ -184,11 +179,5 @@ def write_ascii_grid(path: FilePath, values: np.ndarray, grid: Grid, *, decimals
         f"yllcorner {north + grid.rows * height!r}\ncellsize {width!r}\nNODATA_value {_NODATA:g}"
     )
     cells = np.where(np.isnan(values), _NODATA, values).reshape(grid.shape)
-    text = io.BytesIO()
-    np.savetxt(text, cells, fmt=f"%.{decimals}f", header=header, comments="")
-    if grid.crs:
-        write_text(_sidecars(path)[0], parse_crs(grid.crs).to_wkt())
-    zipped = Path(path).suffix.lower() == ".gz"
-    with atomic_file(path) as temporary:
-        data = text.getvalue()
-        temporary.write_bytes(gzip.compress(data, 6, mtime=0) if zipped else data)
+    with atomic_file(path) as temporary, temporary.open("wb") as file:
+        np.savetxt(file, cells, fmt="%.6f", header=header, comments="")

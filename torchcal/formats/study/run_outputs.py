@@ -3,7 +3,6 @@
 import gzip
 import re
 import shutil
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -89,7 +88,7 @@ def _write(field: Field, path: Path) -> None:
 
         write_geotiff(path, field.values, support, name=field.name, units=field.units)
     elif suffix == ".asc" and isinstance(support, Grid) and single_map and support.transform:
-        write_ascii_grid(path, field.values, replace(support, crs=None), decimals=6)
+        write_ascii_grid(path, field.values, support)
     else:
         raise InputError(
             f"its result ({support.describe()}{', through time' * bool(field.times)}) cannot be "
