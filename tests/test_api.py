@@ -50,7 +50,7 @@ def test_type_checkers_see_every_offered_name():
         (lambda: tc.sensitivity("emulator"), "Give an Emulator"),
         (lambda: tc.validate(LEVEL), "Give a Study"),
         (lambda: tc.validate(STUDY, seed=1.5), "whole number"),
-        (lambda: tc.validate(STUDY, model=None), "Unknown model"),
+        (lambda: tc.validate(STUDY, model=None), "Give a preset"),
         (lambda: tc.validate(STUDY, levels=0.5), "no level"),
         (lambda: tc.report(STUDY, "report.html"), "no report of a Study"),
         (lambda: tc.report(STUDY, None), "Give a path"),

@@ -27,7 +27,7 @@ def linear():
     study = Study({"a": (0, 1), "b": (10, 30)}, [level], output=Output("flow", "m3/s"))
     truth = random.uniform([0, 10], [1, 30], (1000, 2))
     observed = simulate(truth) + random.multivariate_normal(np.zeros(160), COVARIANCE, 1000)
-    settings = {"name": "inverse", "noise": NOISE, "width": 16, "layers": 1, "epochs": 8}
+    config = {"name": "inverse", "noise": NOISE, "width": 16, "layers": 1, "epochs": 8}
     return SimpleNamespace(
         study=study,
         times=times,
@@ -36,13 +36,13 @@ def linear():
         simulate=simulate,
         patterns=PATTERNS,
         covariance=COVARIANCE,
-        settings=settings | {"draws": 12, "batch": 256},
+        config=config | {"draws": 12, "batch": 256},
     )
 
 
 @pytest.fixture(scope="session")
 def model(linear):
-    return torchcal.train(linear.study, model=linear.settings)
+    return torchcal.train(linear.study, model=linear.config)
 
 
 @pytest.fixture(scope="session")

@@ -115,7 +115,7 @@ def test_a_gap_gets_its_gaussian_conditional_mean():
 
 
 def test_emulated_runs_err_as_their_neighbours_do(linear):
-    problem = Problem.of(linear.study, InverseConfig.check(preset("model", linear.settings)), 0)
+    problem = Problem.of(linear.study, InverseConfig.check(preset("model", linear.config)), 0)
     emulator, random = emulator_for(problem, 0, "cpu", None, None), np.random.default_rng(0)
     runs = EmulatedRuns.of(problem, emulator)
     runs = replace(runs, errors=random.normal(size=(len(runs.errors), len(runs.turn))) @ runs.turn)

@@ -45,9 +45,9 @@ def test_the_default_finds_the_analytic_posterior(linear, model, quantiles):
 
 
 def test_dnnq_learns_and_stops_early(quantiles):
-    settings = {"name": "dnnq", "lstm": {"patience": 4}, "learning_rate": 0.004, "layers": 2}
-    settings["noise"] = {"nugget_sd": [0.2, 0.2], "sill_sd": [0, 0]}
-    model = torchcal.train(ramps(60), model=settings)
+    config = {"name": "dnnq", "lstm": {"patience": 4}, "learning_rate": 0.004, "layers": 2}
+    config["noise"] = {"nugget_sd": [0.2, 0.2], "sill_sd": [0, 0]}
+    model = torchcal.train(ramps(60), model=config)
     assert 4 < model.validation.epochs < 100
     random = np.random.default_rng(0)
     truth = random.uniform(0.1, 0.9, (500, 1))
@@ -70,8 +70,8 @@ def test_maps_are_inverted(kind, quantiles):
     level = Level("runs", design, [depth(stage) for stage in design], support=support)
     study = Study({"stage": (0.5, 1.5)}, [level], output=Output("depth", "m", lower=0))
     noise = {"sill_sd": [0, 0.03], "nugget_sd": [0, 0.03]}
-    settings = TINY | {"name": "inverse", "noise": noise, "batch": 64, "epochs": 4}
-    model = torchcal.train(study, model=settings)
+    config = TINY | {"name": "inverse", "noise": noise, "batch": 64, "epochs": 4}
+    model = torchcal.train(study, model=config)
     estimates = model.invert(np.stack([depth(0.8), depth(1.25)]))
     lower, median, upper = quantiles(estimates)
     np.testing.assert_allclose(median[:, 0], [0.8, 1.25], atol=0.03)
@@ -177,8 +177,8 @@ def test_the_users_logger_and_callbacks_join_in(tmp_path):
 
 def test_checkpoints_of_other_work_and_damaged_ones_are_not_used(tmp_path, caplog):
     def train(study, seed=0, **changes):
-        settings = TINY | {"name": "dnnq", "epochs": 1} | changes
-        return torchcal.train(study, model=settings, seed=seed, checkpoints=tmp_path)
+        config = TINY | {"name": "dnnq", "epochs": 1} | changes
+        return torchcal.train(study, model=config, seed=seed, checkpoints=tmp_path)
 
     first = train(ramps()).invert(np.ones(6))
     for file in tmp_path.glob("*/*"):
@@ -209,7 +209,7 @@ def test_checkpoints_of_other_work_and_damaged_ones_are_not_used(tmp_path, caplo
         (ramps(), {"epochs": 0}, r"model\.epochs"),
     ],
 )
-def test_unusable_studies_and_settings_are_refused(study, changes, message):
+def test_unusable_studies_and_configs_are_refused(study, changes, message):
     with pytest.raises(InputError, match=message):
         torchcal.train(study, model={"name": "inverse"} | changes)
 
