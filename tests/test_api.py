@@ -80,6 +80,11 @@ def test_wrong_arguments_are_refused_at_the_door(call, message):
         call()
 
 
+def test_a_level_may_be_picked_by_a_number():
+    levels = [tc.Level(name, DESIGN, LEVEL.matrix()) for name in ("50", "10")]
+    assert tc.train(tc.Study({"a": (0, 1)}, levels), levels=50).levels == ("50",)
+
+
 @pytest.mark.parametrize("crs", [32618, CRS.from_epsg(32618)])
 def test_a_crs_need_not_be_text(crs):
     made = (tc.Grid(1, 1, crs=crs), tc.Mesh([[0, 0]], [1], crs=crs), tc.Marks([[0, 0]], 1, crs=crs))

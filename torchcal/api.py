@@ -284,7 +284,7 @@ def _model(
 
 def _study(study: Study | StrPath, levels: Sequence[str] | None, skip_failed: bool) -> Study:
     check_type(study, Study | str | os.PathLike, "study", "a Study, or the path of a study file")
-    check_type(levels, Collection | None, "levels", "a list of the levels' names")
+    check_type(levels, Collection | int | float | None, "levels", "a list of the levels' names")
     if not isinstance(study, Study):
         return read_study(study, levels=levels, skip_failed=skip_failed)
     study = study.select(levels)
