@@ -74,14 +74,10 @@ def test_saving_changes_nothing(upskiller, tmp_path):
     assert loaded.describe() == upskiller.describe()
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [("lsg-1", [1.090641, 0.043541, 0.999998]), ("lsg-2", [1.022514, 0.073453, 0.999997])],
-)
-def test_every_format_version_loads(name, expected):
-    result = Upskiller.load(Path(__file__).parents[1] / "fixtures" / name).upskill(COARSE)
+def test_format_version_1_still_loads():
+    result = Upskiller.load(Path(__file__).parents[1] / "fixtures/lsg-1").upskill(COARSE)
     found = [result[name][12, 2, 10].item() for name in ("mean", "sd", "probability")]
-    assert found == pytest.approx(expected, rel=1e-4)
+    assert found == pytest.approx([1.090641, 0.043541, 0.999998], rel=1e-4)
     assert found[0] == pytest.approx(FINE.values[12, 2, 10], abs=0.15)
 
 

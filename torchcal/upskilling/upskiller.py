@@ -26,7 +26,7 @@ from torchcal.upskilling.training_range import Clock, Range
 from torchcal.upskilling.wet_probability import WetProbability
 
 KIND = "lsg"
-VERSION = 2
+VERSION = 1
 MOST_VALUES = 2**29  # in one upskilled event, which takes 12 bytes for each
 
 
