@@ -1,9 +1,11 @@
 """What a Python user would try on the names that `import torchcal` offers."""
 
 import copy
+import inspect
 import logging
 import pickle
 import random
+import re
 import warnings
 
 import matplotlib
@@ -33,6 +35,10 @@ def test_every_offered_name_loads():
     assert [getattr(tc, name).__name__ for name in tc.__all__] == tc.__all__
 
 
+def test_type_checkers_see_every_offered_name():
+    assert sorted(re.findall(r"import (\w+) as \1\b", inspect.getsource(tc))) == tc.__all__
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -44,7 +50,7 @@ def test_every_offered_name_loads():
         (lambda: tc.sensitivity("emulator"), "Give an Emulator"),
         (lambda: tc.validate(LEVEL), "Give a Study"),
         (lambda: tc.validate(STUDY, seed=1.5), "whole number"),
-        (lambda: tc.validate(STUDY, model=None), "Unknown model"),
+        (lambda: tc.validate(STUDY, model=None), "Give a preset"),
         (lambda: tc.validate(STUDY, levels=0.5), "no level"),
         (lambda: tc.report(STUDY, "report.html"), "no report of a Study"),
         (lambda: tc.report(STUDY, None), "Give a path"),
@@ -72,6 +78,11 @@ def test_every_offered_name_loads():
 def test_wrong_arguments_are_refused_at_the_door(call, message):
     with pytest.raises(tc.InputError, match=message):
         call()
+
+
+def test_a_level_may_be_picked_by_a_number():
+    levels = [tc.Level(name, DESIGN, LEVEL.matrix()) for name in ("50", "10")]
+    assert tc.train(tc.Study({"a": (0, 1)}, levels), levels=50).levels == ("50",)
 
 
 @pytest.mark.parametrize("crs", [32618, CRS.from_epsg(32618)])
@@ -114,6 +125,14 @@ def test_validation_takes_numpy_numbers_and_leaves_global_state_alone(tmp_path):
     assert result.metrics == usual.metrics
     with pytest.raises(tc.InputError, match="is a folder"):
         tc.report(result, tmp_path)
+
+
+def test_a_validation_can_be_pickled():
+    result = tc.validate(STUDY, folds=2, truths=1)
+    copies = [pickle.loads(pickle.dumps(result)), copy.deepcopy(result)]  # before it has metrics
+    for other in copies:
+        assert other.metrics == result.metrics
+        assert other.emulator.predict([0.3]).equals(result.emulator.predict([0.3]))
 
 
 @pytest.mark.parametrize("outputs", ["{run}.npy", "all.npy", "all.nc"])

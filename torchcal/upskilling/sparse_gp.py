@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.core.isolation import isolated
 from torchcal.emulation.fit.module import GPFit
 from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.emulation.gp.matern import FusedMatern
@@ -124,10 +123,6 @@ class SparseGP:
         )
         return mean, variance
 
-    def state(self) -> dict[str, Any]:
-        arrays = {key: part.cpu().numpy() for key, part in vars(self).items() if key != "values"}
-        return arrays | {"values": {key: part.cpu().numpy() for key, part in self.values.items()}}
-
     @classmethod
     def from_state(cls, state: Mapping[str, Any], device: torch.device) -> "SparseGP":
         def tensors(arrays: Mapping[str, Any]) -> dict[str, Tensor]:
@@ -140,7 +135,6 @@ def _rows_at_once(root: Tensor) -> int:
     return max(_BATCH_VALUES // (root.shape[0] * root.shape[1]), 64)
 
 
-@torch.inference_mode(False)
 def fit_sparse_gp(
     inputs: np.ndarray,
     coefficients: np.ndarray,
@@ -157,7 +151,8 @@ def fit_sparse_gp(
 
     `shared` gives all components one kernel and leaves the inducing points at training inputs.
     Otherwise each has an exponential kernel of its own, and moves its inducing points.
-    Also returns each row's mean and variance as predicted without the rows of its fold.
+    Also returns each row's mean and variance as predicted without the rows of its fold. Call it
+    inside `isolated`.
     """
     x, y = (torch.as_tensor(each, device=device).double() for each in (inputs, coefficients))
     y = y[None] if shared else y.T[..., None]
@@ -177,8 +172,7 @@ def fit_sparse_gp(
     chunk = max(_BATCH_VALUES // (len(rows) * points.shape[1]), 1)
     gp = torch.nn.ParameterDict(free.items())
     fit = GPFit(gp, loss, len(y), stage="sparse GP", tolerance=0.1, chunk=chunk)
-    with isolated(seed, device):
-        fit.minimise(steps, trainer)
+    fit.minimise(steps, trainer)
     values = {"inducing": points.contiguous()} | {name: value.data for name, value in gp.items()}
     mean, variance = np.empty_like(coefficients), np.empty_like(coefficients)
     for fold in np.unique(folds):

@@ -1,24 +1,21 @@
 """The keys that say what an observation file leaves unsaid."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pydantic
-from pydantic import ConfigDict, field_validator
+from pydantic import AfterValidator, ConfigDict, field_validator
 
 from torchcal.core.checks import as_floats
 from torchcal.core.config import Config
 from torchcal.core.crs import checked_crs
-from torchcal.core.errors import InputError, warn
+from torchcal.core.errors import InputError, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Output
 from torchcal.core.units import factor, known_unit
 from torchcal.formats.outputs import as_field
-
-_log = logging.getLogger(__name__)
 
 
 class ObservationKeys(Config):
@@ -32,7 +29,7 @@ class ObservationKeys(Config):
     kind: Literal["map", "extent", "marks", "series"] | None = None
     quantity: Literal["depth", "elevation"] | None = None
     units: str | None = None
-    crs: str | None = None
+    crs: Annotated[str, AfterValidator(checked_crs)] | None = None
     sd: float | None = pydantic.Field(default=None, gt=0)
     error_rate: float | None = pydantic.Field(default=None, gt=0, lt=0.5)
     threshold: float | None = pydantic.Field(default=None, ge=0)
@@ -53,11 +50,6 @@ class ObservationKeys(Config):
             return as_field(sd, "sd")
         return as_floats(sd, "it").tolist() if np.ndim(sd) else one_number(sd)
 
-    @field_validator("crs")
-    @classmethod
-    def _is_crs(cls, crs: str | None) -> str | None:
-        return None if crs is None else checked_crs(crs)
-
 
 @dataclass(frozen=True)
 class FileKeys:
@@ -77,7 +69,7 @@ class FileKeys:
 
     def note(self, text: str) -> None:
         """Tell the user what is assumed."""
-        _log.info("%s: %s", self.source, text)
+        note(f"{self.source}: {text}")
 
     def scale(self, stated: str | None) -> float:
         """What turns the file's values into the output's units."""
