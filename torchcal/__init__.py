@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from torchcal.upskilling.upskiller import Upskiller as Upskiller
     from torchcal.validation.emulators import Validation as Validation
     from torchcal.validation.events import EventValidation as EventValidation
-    from torchcal.validation.sensitivity import sensitivity as sensitivity
     from torchcal.validation.reality import RealityValidation as RealityValidation
+    from torchcal.validation.sensitivity import sensitivity as sensitivity
 
 # Names load on first use, so that importing torchcal does not load torch.
 _HOMES = {

@@ -44,7 +44,8 @@ class Reality:
     ) -> None:
         self._error, self._output, self._draws = error, output, draws
         self._points, self._random = support.points, np.random.default_rng([seed, 1])
-        relief = Relief(support, self._latent(typical), None if output.transform else output.lower)
+        lower = None if output.transform else output.lower
+        relief = Relief(support, self._latent(typical), lower, error.damp)
         self._now = self._then = _Flood.of(relief, terrain)
         own, theirs = landmarks(support), error.landmarks
         self.corrected = own.shape == theirs.shape and np.allclose(
@@ -68,7 +69,7 @@ class Reality:
     def __call__(self, values: np.ndarray, cells: slice) -> np.ndarray:
         """From the simulator's `values (draws, cells)` in a block of cells."""
         error, numbers = self._error, np.arange(len(self._points))[cells]
-        even = (error.variance + error.rough) * self._shape[cells] ** 2
+        even = (error.kernel.variance + error.rough) * self._shape[cells] ** 2
         steep = error.steep * self._now.relief.steepness(numbers)
         reach = _REACH * np.sqrt(max(self._growth, 1) * even + steep)
         near = np.isfinite(values[0]) & (self._now.freeboard[cells] <= reach)

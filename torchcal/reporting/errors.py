@@ -53,7 +53,7 @@ def error_figure(error: ModelError, fit: Fit) -> Figure:
     support, values = fit.mean.support, fit.mean.flat
     cells, lowest = np.flatnonzero(np.isfinite(values)), np.nanmin(values)
     if isinstance(support, Grid | Mesh) and 1 < np.sum(values == lowest) < len(cells):
-        relief = Relief(support, values, lowest)  # a value that cells share is that of dry ground
+        relief = Relief(support, values, lowest, error.damp)  # dry ground shares one value
         wet = np.flatnonzero(relief.wet)
         cells = np.intersect1d(cells, np.union1d(wet, relief.around(wet)))
     mean, points = np.full(support.size, np.nan), support.points

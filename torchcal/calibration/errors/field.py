@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from torchcal.calibration.errors.patches import distances
-from torchcal.calibration.errors.sizes import correlation
+from torchcal.calibration.errors.sizes import Sizes, correlation
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
 
@@ -24,11 +24,31 @@ class Kernel:
     sds: np.ndarray
     lengths: np.ndarray
 
+    @classmethod
+    def of(cls, sizes: Sizes, kind: str, cell: float) -> "Kernel":
+        return cls(kind, cell, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
+
+    @property
+    def variance(self) -> float:
+        return float(np.mean(self.sds**2))
+
+    def unshared(self, spreads: np.ndarray) -> np.ndarray:
+        """The variance that the points of a patch do not share."""
+        return (self.variance - self(np.sqrt(2 * spreads))).clip(0)
+
+    def seen(self, centres: np.ndarray, spreads: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """The covariance of patches that are seen with errors of these `variances`."""
+        # The table's rounding must not make it indefinite.
+        own = variances + 1e-5 * self.variance
+        return self(distances(centres, centres, spreads, spreads)) + np.diag(own)
+
     def __call__(self, distance: np.ndarray) -> np.ndarray:
         # The table is even in the square root of distance, and so finest where kernels are steep.
         reach = float(np.max(distance, initial=1e-300))
         table = reach * np.linspace(0, 1, _TABLE)[:, None] ** 2
-        values = correlation(table, self.lengths, self.kind, self.cell) @ self.sds**2 / len(self.sds)
+        values = (
+            correlation(table, self.lengths, self.kind, self.cell) @ self.sds**2 / len(self.sds)
+        )
         position = np.sqrt(distance / reach) * (_TABLE - 1)
         below = position.astype(int)
         return values[below] + (position - below) * np.diff(values, append=0)[below]
@@ -41,6 +61,7 @@ class ModelError:
     The error is `shape (cells,)` times a Gaussian process with the `Kernel` of `kind`, `sds` and
     `lengths`, plus a rough part of variance `rough * shape^2 + steep * steepness`. It was learned
     beside the fit `reference (cells,)`, of the `quantity` on the support with these `landmarks`.
+    Cells up to `damp` above the lower bound count as dry.
 
     The process was seen in patches with `centres` and `spreads`, as `means` with the `variances`.
     At one posterior draw the means are `means - modes @ loadings[draw]`.
@@ -54,6 +75,7 @@ class ModelError:
     quantity: str
     landmarks: np.ndarray
     reference: np.ndarray
+    damp: float
     shape: np.ndarray
     sds: np.ndarray
     lengths: np.ndarray
@@ -73,30 +95,26 @@ class ModelError:
     trust: np.ndarray
 
     @property
-    def variance(self) -> float:
-        """That of the process where nothing was seen."""
-        return float(np.mean(self.sds**2))
+    def kernel(self) -> Kernel:
+        return Kernel(self.kind, self.cell, self.sds, self.lengths)
 
-    def _covariance(self, points: np.ndarray, spreads: np.ndarray | float) -> np.ndarray:
-        kernel = Kernel(self.kind, self.cell, self.sds, self.lengths)
-        return kernel(distances(points, self.centres, spreads, self.spreads))
+    def _covariance(self, points: np.ndarray) -> np.ndarray:
+        return self.kernel(distances(points, self.centres, 0.0, self.spreads))
 
     @cached_property
     def _whitening(self) -> np.ndarray:
-        seen = self._covariance(self.centres, self.spreads)
-        # The table's rounding must not make the covariance indefinite.
-        seen[np.diag_indices_from(seen)] += self.variances + 1e-5 * self.variance
+        seen = self.kernel.seen(self.centres, self.spreads, self.variances)
         return linalg.solve_triangular(np.linalg.cholesky(seen), np.eye(len(seen)), lower=True)
 
     def mean(self, points: np.ndarray) -> np.ndarray:
         """That of the process at `(points, axes)`."""
-        return self._covariance(points, 0.0) @ (self._whitening.T @ (self._whitening @ self.means))
+        return self._covariance(points) @ (self._whitening.T @ (self._whitening @ self.means))
 
     def kriged(self, points: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The process's mean `(draws, points)` at these posterior draws, and its variance."""
-        white = self._covariance(points, 0.0) @ self._whitening.T
+        white = self._covariance(points) @ self._whitening.T
         mean, modes = (white @ (self._whitening @ each) for each in (self.means, self.modes))
-        left = self.variance - np.square(white).sum(axis=1)
+        left = self.kernel.variance - np.square(white).sum(axis=1)
         return mean - self.loadings[draws] @ modes.T, left.clip(0)
 
 

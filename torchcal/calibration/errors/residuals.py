@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcal.calibration.config import DiscrepancyConfig
 from torchcal.calibration.constants import MOST_FREEDOM
 from torchcal.calibration.errors.patches import Patches, distances
-from torchcal.calibration.errors.sizes import SizePrior, Sizes, correlation
+from torchcal.calibration.errors.sizes import SizePrior, Sizes, correlation, stretch
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.likelihoods.rows import ObservationModel, Part, Rows
 from torchcal.calibration.surrogate import Surrogate, typical_spread
@@ -51,12 +51,15 @@ class Residuals:
         self.misses = [
             r.target - r.design @ at for r, at in zip(self.rows, self.fitted, strict=True)
         ]
-        large = sum(len(rows.target) > _FEW for rows in self.rows)
+        large = sum(len(rows) > _FEW for rows in self.rows)
         most = max(_PATCHES // max(large, 1), _FEW)
         self.patches = [Patches.of_rows(rows, most) for rows in self.rows]
         self._pool()
         unknown = [bool(rows.variances[:, Part.EVEN].any()) for rows in every]
-        self.prior = SizePrior(config, typical_spread(emulator), *_extents(best, config), unknown)
+        grows = all(each.kind != "extent" for each in observed)  # a shore has only one depth
+        self.prior = SizePrior(
+            config, typical_spread(emulator), *_extents(best, config), unknown, grows=grows
+        )
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
@@ -71,7 +74,8 @@ class Residuals:
         self.owner = (
             self.pooled([0 * each + i for i, each in enumerate(self.misses)]).round().long()
         )
-        self.miss, self.gain = self.pooled(self.misses), self.pooled([r.gain for r in rows])
+        self._level = self.pooled([r.level for r in rows])
+        self.miss, self._gain = self.pooled(self.misses), self.pooled([r.gain for r in rows])
         self.tangent = self.pooled([r.design @ s for r, s in zip(rows, self.slopes, strict=True)])
         own = linalg.block_diag(*(p.pool @ r.own for p, r in zip(patches, rows, strict=True)))
         patterns = torch.cat([self.pooled([r.errors for r in rows]), self.tensor(own)], dim=1)
@@ -85,16 +89,23 @@ class Residuals:
         steps = map(_steps, rows, patches, self.misses)
         self._steps = [self.tensor(np.concatenate(each)) for each in zip(*steps, strict=True)]
 
+    def _sd(self, sizes: Sizes) -> Tensor:
+        return sizes.smooth[:, None] * self._gain * stretch(sizes.growth[:, None], self._level)
+
     def smooth(self, sizes: Sizes) -> Tensor:
         """The covariance `(draws, patches, patches)` of the smooth error that a patch shares."""
-        sd = sizes.smooth[:, None] * self.gain
-        shared = correlation(self._distances, sizes.length[:, None, None], self.prior.kind, self.cell)
+        sd = self._sd(sizes)
+        shared = correlation(
+            self._distances, sizes.length[:, None, None], self.prior.kind, self.cell
+        )
         return sd[:, :, None] * shared * sd[:, None]
 
     def unshared(self, sizes: Sizes) -> Tensor:
         """The variance `(draws, patches)` of the rest of the smooth error, in one reading."""
-        shared = correlation(self._distances.diagonal(), sizes.length[:, None], self.prior.kind, self.cell)
-        return (sizes.smooth[:, None] * self.gain) ** 2 * (1 - shared)
+        shared = correlation(
+            self._distances.diagonal(), sizes.length[:, None], self.prior.kind, self.cell
+        )
+        return self._sd(sizes) ** 2 * (1 - shared)
 
     def independent(self, sizes: Sizes) -> Tensor:
         """The variance `(draws, patches)` of a patch's mean that no other patch shares."""
@@ -116,7 +127,7 @@ class Residuals:
         squares, shapes, gaps, freedom = self._steps
         apart = 1 - correlation(gaps, sizes.length[:, None], self.prior.kind, self.cell)
         expected = (sizes.parts[:, self.owner] * shapes).sum(dim=-1) + (freedom == 0)
-        expected = expected + (sizes.smooth[:, None] * self.gain) ** 2 * apart
+        expected = expected + self._sd(sizes) ** 2 * apart
         scatter = -0.5 * (expected.log() + squares / expected) @ freedom
         total = means - root.diagonal(0, 1, 2).log().sum(dim=1) + scatter
         return total.where((failed == 0) & total.isfinite(), -torch.inf), information
@@ -144,7 +155,9 @@ def _steps(rows: Rows, patches: Patches, miss: np.ndarray) -> tuple[np.ndarray, 
     one = other = np.zeros(0, int)
     if len(miss) > len(patches):
         # The patch's number is one more coordinate, and so far that no pair spans two.
-        places = np.column_stack([rows.points, patches.of * (4 * np.ptp(rows.points, axis=0).max() + 1)])
+        places = np.column_stack(
+            [rows.points, patches.of * (4 * np.ptp(rows.points, axis=0).max() + 1)]
+        )
         one = np.flatnonzero(patches.counts[patches.of] > 1)
         found = KDTree(places, balanced_tree=False).query(places[one], 2)[1]
         other = np.where(found[:, 0] == one, found[:, 1], found[:, 0])

@@ -8,31 +8,25 @@ from scipy.spatial import KDTree
 
 from torchcal.core.supports import Support
 
-# Emulated dry ground is zero only to within its error, so wet starts at this share of the depth.
-_DAMP = 0.03
 # Cells that touch, at a corner too, are less than this many cells apart.
 _ADJACENT = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Relief:
-    """An output's `values (cells,)`, each seen beside its neighbours."""
+    """An output's `values (cells,)`, each seen beside its neighbours.
+
+    Emulated dry ground is at the `lower` bound only to within its error, so up to `damp` is dry.
+    """
 
     support: Support
     values: np.ndarray
     lower: float | None
-
-    @cached_property
-    def damp(self) -> float:
-        """The value up to which a cell is dry."""
-        if self.lower is None:
-            return -np.inf
-        heights = np.nan_to_num(self.values - self.lower).clip(0)
-        return self.lower + _DAMP * float(heights @ heights / max(heights.sum(), 1e-300))
+    damp: float
 
     @cached_property
     def wet(self) -> np.ndarray:
-        return self.values > self.damp
+        return self.values > (-np.inf if self.lower is None else self.lower + self.damp)
 
     @cached_property
     def _points(self) -> np.ndarray:

@@ -19,13 +19,14 @@ _LEAST = 1e-6
 class Sizes:
     """Draws of what is unknown of the errors, along the first axis.
 
-    Smooth model error has the sd `smooth` and the correlation `length`. `parts (draws,
-    observations, parts)` multiplies the variance of each `Part`, and `emulator` the sd of the
-    emulator's error. `noise (draws, observations)` is the sd of measurement error not given.
+    Smooth model error has the sd `smooth`, the correlation `length` and the `growth` of `stretch`.
+    `parts (draws, observations, parts)` multiplies the variance of each `Part`, and `emulator` the
+    sd of the emulator's error. `noise (draws, observations)` is the sd of unknown noise.
     """
 
     smooth: Tensor
     length: Tensor
+    growth: Tensor
     emulator: Tensor
     noise: Tensor
     parts: Tensor
@@ -45,11 +46,17 @@ def correlation(distance: Any, length: Any, kind: str, cell: float) -> Any:
     return (-ratio).exp() if isinstance(ratio, Tensor) else np.exp(-ratio)
 
 
+def stretch(growth: Any, level: Any) -> Any:
+    """The factor on smooth error, of whose variance the share `growth` follows the `level`."""
+    return (1 - growth + growth * level + 1e-9) ** 0.5
+
+
 class SizePrior:
     """Maps standard normal points `(draws, size)` onto `Sizes`.
 
     `spread` is that of the runs, `lengths` bound the correlation length, and `steep` is the flood's
-    mean steepness. `unknown` says which observations have noise to estimate.
+    mean steepness. `unknown` says which observations have noise to estimate, and `grows`
+    whether model error may grow with the output.
     """
 
     def __init__(
@@ -59,6 +66,8 @@ class SizePrior:
         lengths: tuple[float, float],
         steep: float,
         unknown: list[bool],
+        *,
+        grows: bool,
     ) -> None:
         self.kind, self.lengths, self.steep, self.unknown = config.name, lengths, steep, unknown
         self._spread, self.expected = spread, config.sd or EXPECTED * spread
@@ -67,6 +76,7 @@ class SizePrior:
         rough = ["steep"] if all(unknown) else ["steep", "rough"]
         self.model_axes = model.get(self.kind, ["smooth", "length", *rough])
         self._axes = [*self.model_axes, "emulator"]
+        self._axes += ["growth"] * (grows and self.kind == "auto")
         self._axes += [f"{key}{i}" for i in np.flatnonzero(unknown) for key in ("noise", "growth")]
         self.size = len(self._axes)
 
@@ -82,15 +92,18 @@ class SizePrior:
             (smooth * given[key].exp()) ** 2 / 4 if key in given else zero
             for key in ("rough", "steep")
         )
+        growth = ndtr(given["growth"]) ** 2 if "growth" in given else zero
         noises, parts = [], []
         for index, unknown in enumerate(self.unknown):
             share = _LEAST + EXPECTED * _lomax(given[f"noise{index}"]) if unknown else zero
-            noise, growth = self._spread * share, given.get(f"growth{index}", zero)
-            even, growing = noise**2 * ndtr(-growth), noise**2 * ndtr(growth)
+            noise, grows = self._spread * share, given.get(f"growth{index}", zero)
+            even, growing = noise**2 * ndtr(-grows), noise**2 * ndtr(grows)
             shapes = [1 + zero, even, growing, rough, steep / self.steep, emulator**2]
             noises.append(noise)
             parts.append(torch.stack(shapes, dim=1))
-        return Sizes(smooth, length, emulator, torch.stack(noises, 1), torch.stack(parts, 1))
+        return Sizes(
+            smooth, length, growth, emulator, torch.stack(noises, 1), torch.stack(parts, 1)
+        )
 
     def model_point(self, values: np.ndarray) -> np.ndarray:
         """The point with these `values` along the `model_axes`, and at the median of the others."""

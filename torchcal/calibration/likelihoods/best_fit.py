@@ -30,6 +30,7 @@ class BestFit:
     normal `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out
     errors of the runs nearby. `coefficient_sd (components,)` comes from the GP's own variance.
     `relief` has the latent output, and `shape (cells,)` the relative sd of smooth model error.
+    `level (cells,)` is the squared output over its mean, for errors that grow with it.
 
     `cube` is the fit's place in the unit cube. `nearby (directions, components)` are the
     coefficients a small step away along each of its axes. `steps` are those steps and `offset` is
@@ -41,6 +42,7 @@ class BestFit:
     coefficient_sd: np.ndarray
     relief: Relief
     shape: np.ndarray
+    level: np.ndarray
     cube: np.ndarray
     nearby: np.ndarray
     steps: np.ndarray
@@ -87,7 +89,8 @@ class Search:
         settings = self._prior.returned(elite)
         own = emulator.coefficient_variance(settings).mean(dim=0).cpu().numpy()
         lower = None if emulator.output.transform else emulator.output.lower
-        relief = Relief(emulator.support, emulator.latent(found[:1])[0], lower)
+        damp = 2 * float(np.linalg.norm(emulator.errors)) / emulator.errors.size**0.5
+        relief = Relief(emulator.support, emulator.latent(found[:1])[0], lower, damp)
         spread = self._spread
         placed = (steps / spread, (best - self._centre) / spread, spread)
         return BestFit(
@@ -96,6 +99,9 @@ class Search:
             np.sqrt(OWN * own),
             relief,
             _shape(emulator.disagreement if shaped else None, relief),
+            _relative(
+                np.ones(len(relief.wet)) if emulator.output.transform else relief.values**2, relief
+            ),
             best.cpu().numpy(),
             found[1:],
             *(each.cpu().numpy() for each in placed),
@@ -117,7 +123,12 @@ def _patterns(emulator: Surrogate, elite: np.ndarray, own: float) -> np.ndarray:
 
 def _shape(disagreement: np.ndarray | None, relief: Relief) -> np.ndarray:
     """Its mean square over the flood is one."""
-    if disagreement is None or not disagreement[relief.wet].any():
+    if disagreement is None:
         return np.ones(relief.support.size)
-    squares = np.square(disagreement, dtype=float)
-    return np.sqrt(EVEN + (1 - EVEN) * squares / squares[relief.wet].mean())
+    return np.sqrt(EVEN + (1 - EVEN) * _relative(np.square(disagreement, dtype=float), relief))
+
+
+def _relative(squares: np.ndarray, relief: Relief) -> np.ndarray:
+    """Divided by their mean over the flood."""
+    flooded = squares[relief.wet]
+    return np.nan_to_num(squares) / flooded.mean() if flooded.any() else np.ones(len(squares))

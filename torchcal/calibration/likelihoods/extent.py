@@ -123,6 +123,7 @@ class Shoreline:
             errors=slopes @ cell_errors.T,
             own=gain[:, None] * offset,
             gain=gain * (self._pool @ best.shape[self._cells]),
+            level=np.ones(len(gain)),
             points=self._points,
             variances=variances,
             dry=np.zeros(len(gain), bool),

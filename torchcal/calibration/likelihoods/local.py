@@ -10,7 +10,6 @@ from torchcal.calibration.errors.sizes import Sizes
 from torchcal.calibration.likelihoods.rows import Part, Rows
 
 
-
 class LocalLikelihood:
     """An even mixture of Gaussians, one for each draw of the errors' `sizes`.
 
@@ -34,13 +33,13 @@ class LocalLikelihood:
         self._dry = {
             index: self._censored(rows, sizes.parts[:, index].mean(dim=0))
             for index, rows in enumerate(residuals.dry)
-            if len(rows.dry)
+            if len(rows)
         }
 
     def _protected(self) -> Tensor:
         """The quadratic forms `(draws, drivers + 1, drivers + 1)` in `(-shift of drivers, 1)`."""
         residuals, sizes = self._residuals, self._sizes
-        counts = residuals.tensor(np.array([len(rows.dry) for rows in residuals.rows]))
+        counts = residuals.tensor(np.array([len(rows) for rows in residuals.rows]))
         crowd = residuals.mean_shapes[:, Part.EMULATOR] * counts[residuals.owner] / PATTERNS
         independent = residuals.independent(sizes) + crowd
         if residuals.prior.kind == "none" or not len(crowd):

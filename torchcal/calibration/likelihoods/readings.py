@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcal.calibration.constants import CLEARANCE, EXPECTED
 from torchcal.calibration.errors.suspects import suspects
 from torchcal.calibration.likelihoods.best_fit import BestFit
-from torchcal.calibration.likelihoods.rows import Comparison, Part, Rows, Sightings
+from torchcal.calibration.likelihoods.rows import NOISE, Comparison, Part, Rows, Sightings
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 from torchcal.core.errors import warn
 from torchcal.core.observations import Marks, Measured
@@ -89,7 +89,9 @@ class Readings:
             height = self._values - lower
             wet = (height - residual > clearance) | (height > 2 * clearance)
         variances = np.zeros((len(wet), len(Part)))
-        variances[:, : Part.ROUGH] = self._noise_shapes(self._values - residual, wet)
+        level, unknown = self._placed.matrix @ best.level, np.isnan(self.sd)
+        growing = unknown * level / (level[wet].mean() if level[wet].any() else 1)
+        variances[:, NOISE] = np.column_stack([np.nan_to_num(self.sd) ** 2, unknown, growing])
         variances[wet, Part.ROUGH :] = self._model_shapes(best, wet)
         variances[~wet, Part.ROUGH] = (self._placed.matrix @ best.shape)[~wet] ** 2
         sd = np.sqrt(variances[wet][:, [Part.GIVEN, Part.EMULATOR]].sum(axis=1))
@@ -108,12 +110,6 @@ class Readings:
         if self._placed.ordered and len(residual) >= _ENOUGH_ORDERED:
             residual = np.diff(residual) / 2**0.5
         return max(float(np.median(abs(residual))) / 0.6745, 1e-6 * self._spread)
-
-    def _noise_shapes(self, fitted: np.ndarray, wet: np.ndarray) -> np.ndarray:
-        unknown, growth = np.isnan(self.sd), np.ones(len(fitted))
-        if fitted[wet].any() and not self._emulator.output.transform:
-            growth = fitted**2 / np.mean(fitted[wet] ** 2)
-        return np.column_stack([np.nan_to_num(self.sd) ** 2, unknown, unknown * growth])
 
     def _model_shapes(self, best: BestFit, rows: np.ndarray) -> np.ndarray:
         matrix, steepness = self._placed.matrix[rows], np.zeros(len(best.shape))
@@ -142,6 +138,7 @@ class Readings:
             errors=self._errors(best, used),
             own=np.reshape(doubts, (len(doubts), used.sum())).T,
             gain=(self._placed.matrix @ best.shape)[used],
+            level=(self._placed.matrix @ best.level)[used],
             points=self.points[used],
             variances=found.variances[used],
             dry=found.dry[used],
@@ -171,6 +168,7 @@ class Readings:
         counted = ~rows.dry | rows.dry.all()
         seen = ~found.suspect & (self.varies | found.wet | ~self.varies.any())
         runs = self._emulator.fine_coefficients @ self.design[seen].T
+        allowed = np.hypot(found.noise, EXPECTED * self._spread)
         fitted = self._emulator.to_output(self._values - found.residual)
         return Comparison(
             source=self.source,
@@ -179,7 +177,7 @@ class Readings:
             observed=self._placed.values,
             fitted=fitted,
             misfit=float(np.sqrt((residual**2 / expected)[counted].sum() / max(counted.sum(), 1))),
-            novelty=float(novelty(runs, self.target[seen], found.noise)),
+            novelty=float(novelty(runs, self.target[seen], allowed)),
             suspects=tuple(
                 f"{self._placed.label(row)} ({self._placed.values[row]:.4g} where the fit has "
                 f"{fitted[row]:.4g})"

@@ -1,5 +1,6 @@
 """What every kind of observation becomes, once there is a best fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, Protocol, Self
@@ -21,20 +22,34 @@ class Part(IntEnum):
     EMULATOR = 5
 
 
+NOISE = [Part.GIVEN, Part.EVEN, Part.GROWING]
+
+
 @dataclass(frozen=True, eq=False)
-class _Table:
+class Table:
+    """Arrays with a row each for the same things."""
+
+    @classmethod
+    def joined(cls, tables: Sequence[Self]) -> Self:
+        return cls(
+            *map(np.concatenate, zip(*(vars(each).values() for each in tables), strict=True))
+        )
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
     def take(self, kept: Any) -> Self:
         return replace(self, **{key: value[kept] for key, value in vars(self).items()})
 
 
 @dataclass(frozen=True, eq=False)
-class Rows(_Table):
+class Rows(Table):
     """`target = design @ drivers + errors @ z + own @ z' + gain * smooth error + the rest`.
 
     `design` is `(rows, drivers)`; `errors` and `own` have a column per pattern. The standard normal
     `z` is shared by all observations, and `z'` by the rows of this one. The smooth model error is
-    that at `points`. `variances (rows, parts)` has the shape of each `Part` of the rest. A `dry`
-    row says only that the right side stayed below its target.
+    that at `points`, and may grow with the `level`. `variances (rows, parts)` has the shape of each
+    `Part` of the rest. A `dry` row says only that the right side stayed below its target.
     """
 
     design: np.ndarray
@@ -42,13 +57,14 @@ class Rows(_Table):
     errors: np.ndarray
     own: np.ndarray
     gain: np.ndarray
+    level: np.ndarray
     points: np.ndarray
     variances: np.ndarray
     dry: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Sightings(_Table):
+class Sightings(Table):
     """What was seen of single `cells`, for correcting the output there.
 
     The latent output is near `values` where `side` is 0, above them where it is 1 and below them

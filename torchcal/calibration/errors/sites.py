@@ -1,0 +1,106 @@
+"""Patches in which the smooth error was seen, as values or through cells that were wet or dry."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, optimize
+
+from torchcal.calibration.errors.censored import Sides
+from torchcal.calibration.errors.field import Kernel
+from torchcal.calibration.errors.patches import Patches, distances
+from torchcal.calibration.errors.residuals import Residuals
+from torchcal.calibration.errors.shapes import Relief
+from torchcal.calibration.likelihoods.rows import NOISE, Part, Rows, Sightings, Table
+from torchcal.calibration.surrogate import Surrogate
+
+# The effort: patches of values, and patches and cells that were seen wet or dry.
+_VALUE_PATCHES, _SIDE_PATCHES, MOST_SIDES = 400, 160, 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Sites(Table):
+    """`means` have the `variances`, and fall by `design (sites, components)` times a change of fit."""
+
+    centres: np.ndarray
+    spreads: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    design: np.ndarray
+
+    @classmethod
+    def of_values(
+        cls, rows: Rows, parts: np.ndarray, kernel: Kernel, coefficients: np.ndarray
+    ) -> "Sites":
+        """From the misses at these `coefficients`, given the size of each of the other `parts`."""
+        patches = Patches.of_rows(rows, _VALUE_PATCHES)
+        pool, unshared = patches.pool, kernel.unshared(patches.spreads)
+        gain, rough = pool @ rows.gain, rows.variances @ parts + rows.gain**2 * unshared[patches.of]
+        variances = patches.mean_variances(rough) + np.square(pool @ rows.own).sum(axis=1)
+        design = pool @ rows.design / gain[:, None]
+        means = pool @ rows.target / gain - design @ coefficients
+        return cls(patches.centres, patches.spreads, means, variances / gain**2, design)
+
+    def covariance(self, kernel: Kernel, other: "Sites") -> np.ndarray:
+        return kernel(distances(self.centres, other.centres, self.spreads, other.spreads))
+
+
+class Shore:
+    """The cells that were only `seen` wet or dry, given the sites of `values`."""
+
+    def __init__(
+        self, emulator: Surrogate, relief: Relief, shape: np.ndarray, seen: Sightings, values: Sites
+    ) -> None:
+        margin = (relief.values - relief.freeboard(emulator.terrain))[seen.cells] - seen.values
+        near = _telling(margin)
+        seen, shape, self._values = seen.take(near), shape[seen.cells[near]], values
+        patches = Patches.over(emulator.support.points[seen.cells], _SIDE_PATCHES)
+        self._sides = Sides(patches, seen.side * margin[near], seen.side * shape, seen.rate)
+        self._noise = seen.variances[:, NOISE].sum(axis=1)
+        self._rough = np.column_stack([shape**2, relief.steepness(seen.cells)])
+        columns, unknown = emulator.columns[seen.cells], np.zeros(len(patches))
+        design = emulator.basis.vectors[:, columns].T * ((columns >= 0) / shape)[:, None]
+        self._own = Sites(patches.centres, patches.spreads, unknown, unknown, patches.pool @ design)
+
+    def sites(self, kernel: Kernel, rough: np.ndarray) -> tuple[Sites, float]:
+        """Their patches as values of the smooth error, and the log evidence of all that was seen."""
+        values, own, sides = self._values, self._own, self._sides
+        root = np.linalg.cholesky(kernel.seen(values.centres, values.spreads, values.variances))
+        cross = linalg.solve_triangular(root, values.covariance(kernel, own), lower=True)
+        white = linalg.solve_triangular(root, values.means, lower=True)
+        covariance = kernel.seen(own.centres, own.spreads, own.variances) - cross.T @ cross
+        unshared = kernel.unshared(own.spreads)[sides.patches.of] * sides.gain**2
+        sd = np.sqrt(self._noise + self._rough @ rough + unshared)
+        means, variances, evidence = sides.as_values(cross.T @ white, covariance, sd)
+        evidence -= 0.5 * white @ white + np.log(root.diagonal()).sum()
+        return replace(own, means=means, variances=variances), evidence
+
+    def most_probable(self, residuals: Residuals) -> tuple[Kernel, np.ndarray]:
+        """The smooth error's kernel and the sizes of the rough ones."""
+        prior = residuals.prior
+
+        def sized(point: np.ndarray) -> tuple[Kernel, np.ndarray]:
+            sizes = prior(residuals.tensor(prior.model_point(point))[None])
+            rough = sizes.parts[0, 0, [Part.ROUGH, Part.STEEP]].cpu().numpy()
+            return Kernel.of(sizes, prior.kind, residuals.cell), rough
+
+        def loss(point: np.ndarray) -> float:
+            return 0.5 * point @ point - self.sites(*sized(point))[1]
+
+        start, options = np.zeros(len(prior.model_axes)), {"maxiter": 45, "tol": 0.1}
+        return sized(optimize.minimize(loss, start, method="COBYLA", options=options).x)
+
+
+def _telling(margin: np.ndarray) -> np.ndarray:
+    """The cells to use, by their `margin` above the waterline alone and never by what was seen.
+
+    Small errors show only in the cells nearest to the waterline, so those are thinned least. Ground
+    that is twice as far from flooding as the water is deep tells nothing.
+    """
+    order = np.argsort(abs(margin), kind="stable")
+    if len(margin) > _SIDE_PATCHES and (margin > 0).any():
+        order = order[margin[order] > -2 * np.sqrt(np.mean(margin[margin > 0] ** 2))]
+    if len(order) > MOST_SIDES:
+        start = MOST_SIDES // 4
+        ranks = np.geomspace(start, start + len(order) - 1, MOST_SIDES).round().astype(int) - start
+        order = order[np.unique(ranks)]
+    return np.sort(order)
