@@ -3,8 +3,9 @@
     python benchmarks/ablation.py [--floods 20] [--processes 2] [--emulators DIR]
 
 No hold-out run is used. Where the simulator is right, the truths are whole maps from the built-in
-valley and from Selinsgrove's larger design. Where it is wrong, they are Merewether's 1 m design
-runs against its 2 m model, as 25 marks and, for a quarter of them, as whole maps. Noise is 3 cm.
+valley, also with runs in only half of one range, and from Selinsgrove's larger design. Where it is
+wrong, they are Merewether's 1 m design runs against its 2 m model,
+as 25 marks and, for a quarter of them, as whole maps. Noise is 3 cm.
 `z` is the root mean square miss of the parameters in posterior sds, along the posterior's sharpest
 direction: about 1 or less if it is honest.
 """
@@ -29,41 +30,42 @@ from wrong_model import DEEP, DEFAULTS, MARKS, Site, band_scores, intervals, noi
 import torchcal
 import torchcal.calibration.inference
 from torchcal import Field, Marks, Measured
-from torchcal.calibration import constants
 from torchcal.examples.flood import flood_study
 
 # The value at which each constant does nothing, or else one far from its own.
 OFF = {
     "EXPECTED": 1.0,
     "EVEN": 1.0,
-    "RESOLVED": 0,
     "OWN": 0.0,
-    "MOST_DOUBT": 1e30,
     "PATTERNS": 10**6,
     "CLEARANCE": 0,
-    "MOST_FREEDOM": 1e9,
 }
 
 
 class Valley(Site):
-    def __init__(self, arguments):
-        self.case, self.arguments = "valley", arguments
+    def __init__(self, case, arguments):
+        self.case, self.arguments = case, arguments
 
     @property
     def model(self):
-        return (valley(self.arguments.emulators / "valley"),)
+        return (valley(self.arguments.emulators / self.case),)
 
 
 @cache
 def valley(folder):
     if not folder.exists():
-        torchcal.train(flood_study(2, fine=30, coarse=120, seed=0)).save(folder)
+        study = flood_study(2, fine=30, coarse=120, seed=0)
+        if folder.name == "half":
+            kept = [study.space.to_unit(study.inputs(each))[:, 0] < 0.5 for each in study.levels]
+            pairs = zip(study.levels, kept, strict=True)
+            study = study.with_levels([each.take(np.flatnonzero(rows)) for each, rows in pairs])
+        torchcal.train(study).save(folder)
     return torchcal.load(folder)
 
 
 def cases(arguments):
     """Each as its name, its site, whether it is seen at marks, and its settings and floods."""
-    count, built_in = arguments.floods, Valley(arguments)
+    count, built_in = arguments.floods, Valley("valley", arguments)
     wrong, right = Site("merewether", arguments), Site("50e200c", arguments)
     used = {row["run"] for row in right.design("design_50e.csv")}
     unseen = [row for row in right.design("design_100e.csv") if row["run"] not in used]
@@ -73,9 +75,11 @@ def cases(arguments):
         files = (f"{folder}/Run_{row['run']}.max.gz" for row in rows)
         return [[row[name] for name in names] for row in rows], list(map(site.flood, files))
 
+    made = flood_truths(built_in.model[0].space, count, 0)
     real = wrong.design("design_32.csv")[:count]
     return [
-        ("valley", built_in, False, flood_truths(built_in.model[0].space, count, 0)),
+        ("valley", built_in, False, made),
+        ("valley, half the runs", Valley("half", arguments), False, made),
         ("Selinsgrove", right, False, floods(right, unseen[:count], "10m")),
         ("Merewether, marks", wrong, True, floods(wrong, real, "1m")),
         ("Merewether, map", wrong, False, floods(wrong, real[: max(count // 4, 1)], "1m")),
@@ -125,14 +129,13 @@ def main():
     add("--processes", type=int, default=1)
     options.set_defaults(quick=True, seed=0)
     arguments = options.parse_args()
-    names = [None, *(name for name in OFF if hasattr(constants, name))]
     context = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as scratch,
         ProcessPoolExecutor(arguments.processes, context, torch.set_num_threads, (1,)) as pool,
     ):
         arguments.emulators = arguments.emulators or Path(scratch)
-        tables = pool.map(partial(variant, cases(arguments)), names)
+        tables = pool.map(partial(variant, cases(arguments)), [None, *OFF])
         markdown(sorted((row for rows in tables for row in rows), key=lambda row: row["case"]))
 
 

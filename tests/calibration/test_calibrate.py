@@ -120,10 +120,12 @@ def test_a_biased_map_asks_for_a_discrepancy_which_then_covers_and_is_mapped(emu
     bias = 0.2 * np.sin((toys.FINE.points[:, 0] - 500_000) / 90) + 0.1
     seen = Field(np.maximum(SEEN + bias * (DEPTH > 0), 0), toys.FINE)
     with pytest.warns(TorchcalWarning, match="discrepancy=smooth"):
-        assert not holds_truth(calibrate(emulator, Measured(seen)))
+        assert not holds_truth(calibrate(emulator, Measured(seen), discrepancy="none"))
     posterior = calibrate(emulator, Measured(seen), discrepancy="smooth")
     assert holds_truth(posterior)
-    assert np.corrcoef(posterior.fit.discrepancy[DEPTH > 0.3], bias[DEPTH > 0.3])[0, 1] > 0.9
+    deep = DEPTH > 0.3
+    real = posterior.fit.mean.flat[deep] + posterior.model_error.mean(toys.FINE.points[deep])
+    assert np.std(real - (DEPTH + bias)[deep]) < 0.1 * bias[deep].std()
 
 
 @pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
@@ -135,8 +137,11 @@ def test_a_discrepancy_serves_every_kind(emulator, kind):
     observation = marks if kind == "marks" else Extent(wet(Field(biased, toys.FINE)))
     smooth = calibrate(emulator, observation, discrepancy="smooth")
     assert holds_truth(smooth)
-    assert column(smooth, "sd")[0] > column(calibrate(emulator, observation), "sd")[0]
-    assert np.corrcoef(smooth.fit.discrepancy[CELLS], bias[CELLS])[0, 1] > 0.7
+    assert (
+        column(smooth, "sd")[0]
+        > column(calibrate(emulator, observation, discrepancy="none"), "sd")[0]
+    )
+    assert np.corrcoef(smooth.model_error.mean(MARKS.points), bias[CELLS])[0, 1] > 0.7
 
 
 @pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")
@@ -167,7 +172,10 @@ def test_poor_sampling_is_called_so(emulator):
         ({"likelihood": "reduced"}, "likelihood=local"),
         ({"sampler": "gibbs"}, "Unknown sampler"),
         ({"sampler": {"particles": 1}}, "sampler.particles"),
-        ({"discrepancy": {"length": 0.1}, "observation": SEEN}, "is the limit"),
+        (
+            {"discrepancy": {"length": 0.1}, "observation": SEEN, "likelihood": "reduced"},
+            "is the limit",
+        ),
         (
             {"observation": Measured(Field(SEEN, Grid.north_up(24, 40, west=0, north=0, cell=9)))},
             "overlap",

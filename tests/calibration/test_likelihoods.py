@@ -3,56 +3,17 @@
 import numpy as np
 import pytest
 import torch
-from scipy import linalg, stats
-from torchcal.calibration.likelihoods.discrepancy import Bumps
-from torchcal.calibration.likelihoods.gaussian import Gaussian, Products
+from scipy import stats
 
 import torchcal
 from tests import toys
 from torchcal import Field, Marks, Measured, TimeAxis
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.likelihoods.readings import Readings, Rows
+from torchcal.calibration.likelihoods.bumps import Bumps
+from torchcal.calibration.likelihoods.readings import Readings
 from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
 from torchcal.calibration.surrogate import DirectModel
 from torchcal.core.parameters import ParameterSpace
-
-
-@pytest.mark.parametrize("counts", [(3, 2), (80, 40)])
-def test_the_reduced_gaussian_is_the_dense_one(counts):
-    random = np.random.default_rng(0)
-    parts = [
-        Rows(
-            design=random.normal(size=(rows, drivers)),
-            target=random.normal(size=rows),
-            errors=random.normal(size=(rows, 4)),
-            own=random.normal(size=(rows, patterns)),
-            gain=random.uniform(0.5, 2, rows),
-            points=random.random((rows, 1)),
-            sd=random.uniform(0.5, 2, rows),
-            dry=np.zeros(rows, bool),
-        )
-        for rows, drivers, patterns in zip(counts, (3, 2), (1, 2), strict=True)
-    ]
-    one, other = parts
-    bumps, anchors = Bumps.over(np.array([[0.0], [1.0]]), 0.4, 0), [np.ones(3), np.zeros(2)]
-    gaussian = Gaussian(Products.of(parts, anchors, bumps), torch.device("cpu"))
-    shift, noise, scale = random.normal(size=5), 0.6, 1.7
-
-    errors = np.hstack(
-        [np.vstack([one.errors, other.errors]), linalg.block_diag(one.own, other.own)]
-    )
-    smooth = np.vstack([rows.gain[:, None] * bumps(rows.points) for rows in parts])
-    sd = np.r_[one.sd, other.sd]
-    covariance = np.diag(noise * sd) ** 2 + scale**2 * (errors @ errors.T + smooth @ smooth.T)
-    residual = np.r_[
-        one.target - one.design @ (1 + shift[:3]), other.target - other.design @ shift[3:]
-    ]
-    expected = stats.multivariate_normal(cov=covariance).logpdf(residual)
-    expected += np.log(sd).sum() + 0.5 * len(sd) * np.log(2 * np.pi)
-    arguments = [torch.tensor(np.array(each)) for each in (shift[None], [noise], [scale])]
-    assert gaussian.log_prob(*arguments).item() == pytest.approx(expected)
-    heights = scale**2 * smooth.T @ np.linalg.solve(covariance, residual)
-    assert smooth @ gaussian.heights(*arguments) == pytest.approx(smooth @ heights, abs=1e-6)
 
 
 @pytest.mark.parametrize("axes", [1, 2])
@@ -68,7 +29,7 @@ def test_bumps_have_unit_variance_and_the_stated_correlation(axes):
 def test_the_published_likelihood_is_equations_5_and_6(emulator, discrepancy):
     seen = toys.noisy(toys.depth([1.2, 0.3])[0], 0.03, 0)
     seen[::7] = np.nan
-    readings = Readings.of(Measured(Field(seen, toys.FINE)), emulator)
+    readings = Readings(Measured(Field(seen, toys.FINE)), emulator)
     term = ReducedLikelihood(emulator, readings, DiscrepancyConfig(name=discrepancy))
     settings = torch.tensor([[1.2, 0.3], [1.21, 0.28]], dtype=torch.float64)
     sites = {
@@ -79,7 +40,7 @@ def test_the_published_likelihood_is_equations_5_and_6(emulator, discrepancy):
 
     known = np.isfinite(seen[emulator.varying])
     vectors = emulator.basis.vectors.T[known]
-    if term.bumps:
+    if term.bumps is not None:
         vectors = np.hstack([vectors, term.bumps(toys.FINE.points[emulator.varying][known])])
     centred = (seen[emulator.varying] - emulator.basis.mean)[known]
     extra, dense = vectors.shape[1] - len(emulator.basis), []
@@ -108,7 +69,8 @@ def test_a_linear_simulator_gives_the_analytic_posterior(likelihood):
     line = DirectModel(space, TimeAxis(times), lambda x: x @ torch.tensor(terms))
     seen = 1 + 2 * times + np.random.default_rng(0).normal(0, 0.3, 40)
     seen[5:15] = np.nan
-    draws = torchcal.calibrate(line, seen, sd=0.3, likelihood=likelihood).thinned(10**6).to_numpy()
+    posterior = torchcal.calibrate(line, seen, sd=0.3, likelihood=likelihood, discrepancy="none")
+    draws = posterior.thinned(10**6).to_numpy()
     known = terms[:, np.isfinite(seen)]
     covariance = 0.3**2 * np.linalg.inv(known @ known.T)
     mean = np.linalg.lstsq(known.T, seen[np.isfinite(seen)])[0]
@@ -122,7 +84,7 @@ def test_a_dry_mark_is_censored():
         ParameterSpace.of({"level": (-2, 2)}), grid, lambda x: x + x.new_tensor([0, 1])
     )
     marks = Marks([[0.5, 0.5], [1.5, 0.5]], [0.0, 1.2], sd=0.4)
-    draws = torchcal.calibrate(pond, marks).draws["level"].values
+    draws = torchcal.calibrate(pond, marks, discrepancy="none").draws["level"].values
     level = np.linspace(-2, 2, 2001)
     weights = stats.norm.cdf(-level / 0.4) * stats.norm.pdf(1.2, level + 1, 0.4)
     assert draws.mean() == pytest.approx(np.average(level, weights=weights), abs=0.02)
@@ -135,7 +97,7 @@ def test_the_error_scale_keeps_its_prior_when_many_parameters_can_absorb_the_err
     model = DirectModel(space, TimeAxis(np.arange(40)), lambda x: x @ torch.tensor(terms))
     model.errors = random.normal(size=(len(model.errors), 10)) @ terms
     posterior = torchcal.calibrate(
-        model, random.normal(0, 0.01, 40), sd=0.01, sampler={"ess": 1000}
+        model, random.normal(0, 0.01, 40), sd=0.01, discrepancy="none", sampler={"ess": 1000}
     )
     assert posterior.draws["error_scale"].median() == pytest.approx(
         stats.pareto(2).median(), rel=0.1

@@ -82,14 +82,14 @@ def test_it_broadcasts_over_plates_and_takes_plain_numbers(model):
 
 
 def test_every_parameter_has_a_site_whatever_it_is_called():
-    names = ["likelihood", "noise_sd", "stick_1", "b"]
+    names = ["likelihood", "precision", "stick_1", "b"]
     space = ParameterSpace.of(dict.fromkeys(names, (0, 1)), mixture=names[2:])
-    model = torchcal.pyro_model(line(space), 0.3 * SEEN, discrepancy="none")
+    model = torchcal.pyro_model(line(space), 0.3 * SEEN, likelihood="reduced")
     trace = poutine.trace(model).get_trace()
     values = trace.nodes["_RETURN"]["value"]
     assert {name: trace.nodes[name]["value"] for name in names} == values
     assert values["stick_1"] + values["b"] == pytest.approx(1)
-    assert "noise_sd_" in trace.stochastic_nodes
+    assert "precision_" in trace.stochastic_nodes
 
 
 def test_threads_get_their_own_results_and_global_state_is_left_alone(emulator):

@@ -9,15 +9,9 @@ EXPECTED = 0.2
 # The share of the smooth error's variance that is spread evenly; the rest follows the levels'
 # disagreement. Levels can agree and both be wrong, so neither part may be left out.
 EVEN = 0.5
-# A grid resolves nothing shorter than two cells, so below that model error is not rough. If it
-# were, it would take the credit for part of the noise.
-RESOLVED = 2
 # The share of the GP's own variance that is added to the leave-one-out errors of nearby runs. They
 # already hold it where the fit lies among the runs, so only enough is added to tell beyond them.
 OWN = 0.25
-# A run at the edge of the design is extrapolated when it is left out, which the fit need not be.
-# Its error is scaled down once the GP expects this many times the variance at the fit.
-MOST_DOUBT = 10
 # The next error of the emulator is smooth, so it cannot average out over many readings. It counts
 # as this many independent ones, which is also the number of runs whose errors are kept.
 PATTERNS = 24
@@ -25,8 +19,6 @@ PATTERNS = 24
 CLEARANCE = 3
 # The chance of calling any reading suspect when all are sound.
 FALSE_ALARM = 0.01
-# The scatter within a patch counts as at most this many readings: real errors have heavy tails.
-MOST_FREEDOM = 16
 # The water level that a shoreline shows is uncertain by this share of the runs' spread: once for
 # the whole image, and once more for each of so many patches.
 LEVEL_ERROR = 0.05

@@ -174,9 +174,9 @@ def fit_warnings(comparisons: Sequence[Comparison], *, discrepancy: bool) -> lis
     for each in comparisons:
         if each.suspects:
             warnings.append(
-                f"{each.source}: {len(each.suspects)} of {len(each.observed)} readings lie far from "
-                f"the fit and from the others, and are left out: {listing(each.suspects)}. Check "
-                "them; if they are right, the model is badly wrong there."
+                f"{each.source}: {len(each.suspects)} of {len(each.observed)} readings lie far "
+                f"from the fit and from the others, and are left out: {listing(each.suspects)}. "
+                "Check them; if they are right, the model is badly wrong there."
             )
         if each.novelty > _WORST_NOVELTY:
             warnings.append(

@@ -1,6 +1,5 @@
 """The one posterior, as a Pyro model."""
 
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,12 +19,10 @@ from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
 from torchcal.calibration.likelihoods.rows import ObservationModel
 from torchcal.calibration.sites import ParameterSites, stacked, unclaimed
 from torchcal.calibration.surrogate import Surrogate
-from torchcal.core.errors import InputError, choices
+from torchcal.core.errors import InputError, choices, note
 from torchcal.core.isolation import isolated
 from torchcal.core.observations import Extent, Marks, Measured, Observation
 from torchcal.emulation.emulator import Emulator
-
-_log = logging.getLogger(__name__)
 
 # The likelihood is a mixture over so many draws of the errors' sizes.
 STRATA = 32
@@ -40,8 +37,9 @@ OBSERVATION_MODELS: dict[type, Callable[[Any, Surrogate], ObservationModel]] = {
 class CalibrationModel:
     """A Pyro model without arguments, which returns each parameter's value by name.
 
-    It has a site for each parameter and each unknown error scale, and the factor `likelihood`. It
-    broadcasts over any plates around it.
+    It has a site for each parameter and the factor `likelihood`, and broadcasts over any plates
+    around it. The `local` likelihood sums over the `sizes` of its errors; the `reduced` one samples
+    its own at the `scale_sites`.
     """
 
     def __init__(
@@ -112,5 +110,5 @@ def _likelihood(name: str, emulator: Surrogate, observations: Sequence[Observati
         return name
     preferred = emulator.config.likelihood if isinstance(emulator, Emulator) else "local"
     if preferred == "reduced" and not whole:
-        _log.info("The published likelihood takes one map or series, so the local one is used.")
+        note("The published likelihood takes one map or series, so the local one is used.")
     return preferred if whole else "local"

@@ -24,7 +24,7 @@ from torchcal.formats.results.posterior import VERSION, read_posterior, write_po
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The posterior mean output, the observations beside it, and how well they predict each other."""
+    """The posterior mean output, the observations beside it, and their left-out checks."""
 
     mean: Field
     comparisons: tuple[Comparison, ...]
@@ -37,8 +37,8 @@ class Posterior:
     """`draws` and `prior` hold each parameter over `(chain, draw)`; `draws` also the error scales.
 
     `findings` say in words what the data determine. `method` names the sampler, likelihood and
-    discrepancy. `checks` score each observation as predicted from the rest of the data. `model_error`
-    is for projections. `fit` is for the report, and is not saved.
+    discrepancy. `checks` score each observation as predicted from the rest of the data.
+    `model_error` is for projections. `fit` is for the report, and is not saved.
     """
 
     space: ParameterSpace

@@ -37,7 +37,6 @@ class DirectModel:
         self.background = self.basis.mean
         self.varying = self.columns = np.arange(support.size)
         self.fine_coefficients, self.errors = self.basis.project(runs), np.zeros_like(runs)
-        self.error_variances = np.zeros(len(runs))
         self._mean, self._vectors = torch.tensor(self.basis.mean), torch.tensor(self.basis.vectors)
 
     def coefficient_mean(self, settings: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """From draws of the simulator to draws of the real flood."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -10,6 +11,7 @@ from torchcal.calibration.errors.field import ModelError, landmarks
 from torchcal.calibration.errors.shapes import Relief
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
+from torchcal.core.units import is_elevation
 
 # Ground that is this many sds from flooding is left dry.
 _REACH = 6
@@ -26,7 +28,7 @@ class _Flood:
 
 
 class Reality:
-    """Adds model error to the simulator's draws of a flood whose `typical (cells,)` output is given.
+    """Adds model error to the simulator's draws of a flood with this `typical (cells,)` output.
 
     `draws` are their places in the posterior. Only each cell's own distribution is right: the
     errors of neighbouring cells are drawn apart.
@@ -53,15 +55,13 @@ class Reality:
         )
         self._shape = error.shape if self.corrected else np.ones(support.size)
         then = np.exp(error.reference) if output.transform else error.reference
-        self._kept, self._growth = _likeness(then, typical, output, self.corrected)
+        self._kept, self._growth = _likeness(then, typical, output, terrain, self.corrected)
         if self.corrected:
             self._then = _Flood.of(replace(relief, values=error.reference), terrain)
             # Water that was measured on ground that the fit left dry has got there already.
             reached = error.cells[error.side == 0]
-            self._now.freeboard[reached] = (self._now.freeboard - self._then.freeboard)[
-                reached
-            ].clip(0)
-            self._then.freeboard[reached] = 0
+            now, before = self._now.freeboard, self._then.freeboard
+            now[reached], before[reached] = (now - before)[reached].clip(0), 0
 
     def _latent(self, values: np.ndarray) -> np.ndarray:
         return np.log(values) if self._output.transform else values
@@ -74,9 +74,7 @@ class Reality:
         reach = _REACH * np.sqrt(max(self._growth, 1) * even + steep)
         near = np.isfinite(values[0]) & (self._now.freeboard[cells] <= reach)
         latent, numbers, steep = self._latent(values[:, near]), numbers[near], steep[near]
-        new = (self._growth - self._kept**2) * even[near] + (
-            1 - self._kept**2 / self._growth
-        ) * steep
+        new = (1 - self._kept**2 / self._growth) * (self._growth * even[near] + steep)
         change = np.sqrt(new.clip(0)) * self._random.standard_normal(latent.shape, np.float32)
         if self.corrected:
             change += self._kept * self._learned(numbers, latent - self._now.relief.values[numbers])
@@ -92,9 +90,8 @@ class Reality:
         mean, variance = error.kriged(self._points[cells], self._draws)
         variance = (variance + error.rough) * shape**2 + error.steep * then.relief.steepness(cells)
         simulated = then.relief.values[cells] - then.freeboard[cells] + departure
-        real = (
-            simulated + shape * mean + np.sqrt(variance) * self._random.standard_normal(mean.shape)
-        )
+        white = self._random.standard_normal(mean.shape)
+        real = simulated + shape * mean + np.sqrt(variance) * white
         pending = np.flatnonzero(np.isin(error.cells, cells))
         while len(pending):  # a cell may have been seen more than once
             seen = pending[np.unique(error.cells[pending], return_index=True)[1]]
@@ -124,14 +121,18 @@ class Reality:
 
 
 def _likeness(
-    then: np.ndarray, now: np.ndarray, output: Output, same_cells: bool
+    then: np.ndarray, now: np.ndarray, output: Output, terrain: np.ndarray | None, same_cells: bool
 ) -> tuple[float, float]:
     """The share of one flood's error that another keeps, and the ratio of their variances.
 
     The error is taken to wander from nothing as the flood grows or changes its form, as fractional
     Brownian motion over floods. That of a logarithm is relative, and does not grow.
     """
-    floor = output.lower or 0.0
+    floor: Any = output.lower or 0.0
+    if same_cells and terrain is not None and is_elevation(output.name):
+        floor = terrain.ravel()
+    elif output.lower is None and np.nanmin(then) < np.nanmax(then):
+        floor = min(np.nanmin(then), np.nanmin(now))  # the datum of a level says nothing of a flood
 
     def size(values: np.ndarray) -> float:
         return max(float(np.nanmean(np.square(values))) ** (GROWTH / 2), 1e-300)

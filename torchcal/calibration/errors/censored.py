@@ -28,7 +28,7 @@ class Sides:
     def as_values(
         self, mean: np.ndarray, covariance: np.ndarray, sd: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """A value and its variance for each patch that say what its cells say, and the log evidence.
+        """For each patch a value and variance that say what its cells say, and the log evidence.
 
         The patches' errors have this `mean` and `covariance` beforehand, and each cell errs by a
         further `sd`. The method is expectation propagation (Minka 2001).

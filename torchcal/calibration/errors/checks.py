@@ -46,17 +46,13 @@ class Check:
         scores, name = self.scores, PurePath(self.source).name
         if self.blocks < 2:
             return f"{name} has too few readings to predict one from the others."
-        left_out = (
-            f"each of the {self.blocks} marks"
-            if self.kind == "marks"
-            else f"each of {self.blocks} blocks"
-        )
+        blocks = f"the {self.blocks} marks" if self.kind == "marks" else f"{self.blocks} blocks"
         of = {"marks": "them", "extent": "the patches' wet shares"}.get(self.kind, "the readings")
         ratio = scores["rmse"] / max(scores["prior_rmse"], 1e-300)
         change = f"{1 - ratio:.0%} less" if ratio < 1 else f"{ratio - 1:.0%} more"
         return (
-            f"Predicting {left_out} of {name} from the others, the {_BAND:.0%} band held for "
-            f"{scores['coverage90']:.0%} of {of}. The error was {scores['rmse']:.2g}, {change} than "
+            f"Predicting each of {blocks} of {name} from the others, the {_BAND:.0%} band held for "
+            f"{scores['coverage90']:.0%} of {of}. The RMSE was {scores['rmse']:.2g}, {change} than "
             f"the {scores['prior_rmse']:.2g} before calibration."
         )
 

@@ -21,7 +21,7 @@ _FREEDOM = 8.0
 
 @dataclass(frozen=True, eq=False)
 class SizePosterior:
-    """Weighted draws, from those that leave the parameters vaguest to those that leave them sharp."""
+    """Weighted draws, in the order of how sharp they leave the parameters."""
 
     draws: Sizes
     cumulative: Tensor

@@ -20,13 +20,12 @@ class Kernel:
     """The smooth error's covariance, averaged over draws of its sd and its length."""
 
     kind: str
-    cell: float
     sds: np.ndarray
     lengths: np.ndarray
 
     @classmethod
-    def of(cls, sizes: Sizes, kind: str, cell: float) -> "Kernel":
-        return cls(kind, cell, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
+    def of(cls, sizes: Sizes, kind: str) -> "Kernel":
+        return cls(kind, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
 
     @property
     def variance(self) -> float:
@@ -46,9 +45,7 @@ class Kernel:
         # The table is even in the square root of distance, and so finest where kernels are steep.
         reach = float(np.max(distance, initial=1e-300))
         table = reach * np.linspace(0, 1, _TABLE)[:, None] ** 2
-        values = (
-            correlation(table, self.lengths, self.kind, self.cell) @ self.sds**2 / len(self.sds)
-        )
+        values = correlation(table, self.lengths, self.kind) @ self.sds**2 / len(self.sds)
         position = np.sqrt(distance / reach) * (_TABLE - 1)
         below = position.astype(int)
         return values[below] + (position - below) * np.diff(values, append=0)[below]
@@ -71,7 +68,6 @@ class ModelError:
     """
 
     kind: str
-    cell: float
     quantity: str
     landmarks: np.ndarray
     reference: np.ndarray
@@ -96,7 +92,7 @@ class ModelError:
 
     @property
     def kernel(self) -> Kernel:
-        return Kernel(self.kind, self.cell, self.sds, self.lengths)
+        return Kernel(self.kind, self.sds, self.lengths)
 
     def _covariance(self, points: np.ndarray) -> np.ndarray:
         return self.kernel(distances(points, self.centres, 0.0, self.spreads))

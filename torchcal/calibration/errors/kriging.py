@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcal.calibration.errors.field import Kernel, ModelError, landmarks, quantity
 from torchcal.calibration.errors.residuals import Residuals
-from torchcal.calibration.errors.sites import MOST_SIDES, Shore, Sites
+from torchcal.calibration.errors.sites import Shore, Sites
 from torchcal.calibration.errors.sizes import Sizes, stretch
 from torchcal.calibration.likelihoods.rows import NOISE, Part, Sightings
 from torchcal.calibration.surrogate import Surrogate
@@ -18,14 +18,14 @@ def learn_error(
     """Given the `coefficients (draws, components)` at every posterior draw."""
     best, centre = residuals.best, coefficients.mean(axis=0)
     relief = replace(best.relief, values=emulator.latent(centre[None])[0])
-    kernel = Kernel.of(sizes, residuals.prior.kind, residuals.cell)
+    kernel = Kernel.of(sizes, residuals.prior.kind)
     parts, growth = sizes.parts.mean(dim=0).cpu().numpy(), sizes.growth.mean().item()
     shape, rough = best.shape * stretch(growth, best.level), parts[0, [Part.ROUGH, Part.STEEP]]
-    tables, sightings, unshared, count = [], [], [], 0
+    tables, sightings, unshared = [], [], []
     for each, rows, own in zip(residuals.observed, residuals.rows, parts, strict=True):
         if each.kind == "extent":
             rows = replace(rows.take(slice(0)), design=coefficients[:0])
-        rows, count = replace(rows, gain=rows.gain * stretch(growth, rows.level)), count + len(rows)
+        rows = replace(rows, gain=rows.gain * stretch(growth, rows.level))
         tables.append(Sites.of_values(rows, own, kernel, centre))
         seen = each.sightings(best)
         sightings.append(replace(seen, variances=seen.variances * own))
@@ -37,7 +37,8 @@ def learn_error(
     if seen.alone.any():
         shore = Shore(emulator, relief, shape, seen.take(seen.alone), sites)
         # An image's pixels say more of the sizes than its patches did, unless a map has said more.
-        if count < MOST_SIDES and any(each.kind == "extent" for each in residuals.observed):
+        kinds = {each.kind for each in residuals.observed}
+        if "extent" in kinds and "field" not in kinds:
             kernel, rough = shore.most_probable(residuals)
         sites = Sites.joined([sites, shore.sites(kernel, rough)[0]])
     modes, loadings = _modes(sites.design, coefficients - centre)

@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.constants import MOST_FREEDOM
 from torchcal.calibration.errors.patches import Patches, distances
 from torchcal.calibration.errors.sizes import SizePrior, Sizes, correlation, stretch
 from torchcal.calibration.likelihoods.best_fit import BestFit
@@ -23,9 +22,9 @@ _PATCHES, _FEW = 160, 32
 class Residuals:
     """All observations as one Gaussian over their patches' means, linear in the parameters.
 
-    The steps between neighbours in a patch tell the rough errors from the smooth one. The parameters are
-    integrated out, as in restricted maximum likelihood: the fit has absorbed all error that looks
-    like a change of them, which would otherwise make errors seem small.
+    The steps between neighbours in a patch tell the rough errors from the smooth one. The
+    parameters are integrated out, as in restricted maximum likelihood: the fit has absorbed all
+    error that looks like a change of them, which would otherwise make errors seem small.
 
     By observation, `rows` are those read as values, `dry` the others, `fitted` the drivers at the
     best fit and `slopes (drivers, directions)` their change per sd of the prior. Tensors have the
@@ -40,7 +39,6 @@ class Residuals:
         config: DiscrepancyConfig,
     ) -> None:
         self.observed, self.best, self.device = observed, best, emulator.device
-        self.cell = emulator.support.spacing
         every = [each.rows(best) for each in observed]
         self.rows = [rows.take(~rows.dry) if rows.dry.any() else rows for rows in every]
         self.dry = [rows.take(rows.dry) for rows in every]
@@ -71,9 +69,8 @@ class Residuals:
 
     def _pool(self) -> None:
         rows, patches = self.rows, self.patches
-        self.owner = (
-            self.pooled([0 * each + i for i, each in enumerate(self.misses)]).round().long()
-        )
+        owner = np.repeat(np.arange(len(rows)), list(map(len, patches)))
+        self.owner = torch.tensor(owner, device=self.device)
         self._level = self.pooled([r.level for r in rows])
         self.miss, self._gain = self.pooled(self.misses), self.pooled([r.gain for r in rows])
         self.tangent = self.pooled([r.design @ s for r, s in zip(rows, self.slopes, strict=True)])
@@ -95,16 +92,12 @@ class Residuals:
     def smooth(self, sizes: Sizes) -> Tensor:
         """The covariance `(draws, patches, patches)` of the smooth error that a patch shares."""
         sd = self._sd(sizes)
-        shared = correlation(
-            self._distances, sizes.length[:, None, None], self.prior.kind, self.cell
-        )
+        shared = correlation(self._distances, sizes.length[:, None, None], self.prior.kind)
         return sd[:, :, None] * shared * sd[:, None]
 
     def unshared(self, sizes: Sizes) -> Tensor:
         """The variance `(draws, patches)` of the rest of the smooth error, in one reading."""
-        shared = correlation(
-            self._distances.diagonal(), sizes.length[:, None], self.prior.kind, self.cell
-        )
+        shared = correlation(self._distances.diagonal(), sizes.length[:, None], self.prior.kind)
         return self._sd(sizes) ** 2 * (1 - shared)
 
     def independent(self, sizes: Sizes) -> Tensor:
@@ -125,7 +118,7 @@ class Residuals:
         white = torch.linalg.solve_triangular(root, columns, upper=False)
         means, information = integrated(white.mT @ white, self.tensor(self.best.offset))
         squares, shapes, gaps, freedom = self._steps
-        apart = 1 - correlation(gaps, sizes.length[:, None], self.prior.kind, self.cell)
+        apart = 1 - correlation(gaps, sizes.length[:, None], self.prior.kind)
         expected = (sizes.parts[:, self.owner] * shapes).sum(dim=-1) + (freedom == 0)
         expected = expected + self._sd(sizes) ** 2 * apart
         scatter = -0.5 * (expected.log() + squares / expected) @ freedom
@@ -164,8 +157,9 @@ def _steps(rows: Rows, patches: Patches, miss: np.ndarray) -> tuple[np.ndarray, 
     shapes = (rows.variances[one] + rows.variances[other]) / 2
     shapes[:, Part.EMULATOR] = np.square(rows.errors[one] - rows.errors[other]).sum(axis=1) / 2
     gaps = np.linalg.norm(rows.points[one] - rows.points[other], axis=1)
-    pool, spare = patches.pool[:, one], patches.counts - 1
-    freedom = spare * MOST_FREEDOM / (spare + MOST_FREEDOM - 1)
+    # Each reading is in about two steps, which leaves about two thirds of the freedom.
+    pool, spare = patches.pool[:, one], patches.counts - 1.0
+    freedom = np.minimum(spare, 2 / 3 * patches.counts)
     return pool @ (miss[one] - miss[other]) ** 2 / 2, pool @ shapes, pool @ gaps, freedom
 
 

@@ -14,12 +14,12 @@ from torchcal.calibration.likelihoods.rows import NOISE, Part, Rows, Sightings, 
 from torchcal.calibration.surrogate import Surrogate
 
 # The effort: patches of values, and patches and cells that were seen wet or dry.
-_VALUE_PATCHES, _SIDE_PATCHES, MOST_SIDES = 400, 160, 2000
+_VALUE_PATCHES, _SIDE_PATCHES, _MOST_SIDES = 400, 160, 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Sites(Table):
-    """`means` have the `variances`, and fall by `design (sites, components)` times a change of fit."""
+    """`means` with their `variances`. They fall by `design` times a change in the coefficients."""
 
     centres: np.ndarray
     spreads: np.ndarray
@@ -55,14 +55,14 @@ class Shore:
         seen, shape, self._values = seen.take(near), shape[seen.cells[near]], values
         patches = Patches.over(emulator.support.points[seen.cells], _SIDE_PATCHES)
         self._sides = Sides(patches, seen.side * margin[near], seen.side * shape, seen.rate)
-        self._noise = seen.variances[:, NOISE].sum(axis=1)
+        self._noise = seen.variances[:, NOISE].sum(axis=1) + 1e-12 * np.square(margin).max()
         self._rough = np.column_stack([shape**2, relief.steepness(seen.cells)])
         columns, unknown = emulator.columns[seen.cells], np.zeros(len(patches))
         design = emulator.basis.vectors[:, columns].T * ((columns >= 0) / shape)[:, None]
         self._own = Sites(patches.centres, patches.spreads, unknown, unknown, patches.pool @ design)
 
     def sites(self, kernel: Kernel, rough: np.ndarray) -> tuple[Sites, float]:
-        """Their patches as values of the smooth error, and the log evidence of all that was seen."""
+        """Their patches as values of the smooth error, and the log evidence of all sites."""
         values, own, sides = self._values, self._own, self._sides
         root = np.linalg.cholesky(kernel.seen(values.centres, values.spreads, values.variances))
         cross = linalg.solve_triangular(root, values.covariance(kernel, own), lower=True)
@@ -81,7 +81,7 @@ class Shore:
         def sized(point: np.ndarray) -> tuple[Kernel, np.ndarray]:
             sizes = prior(residuals.tensor(prior.model_point(point))[None])
             rough = sizes.parts[0, 0, [Part.ROUGH, Part.STEEP]].cpu().numpy()
-            return Kernel.of(sizes, prior.kind, residuals.cell), rough
+            return Kernel.of(sizes, prior.kind), rough
 
         def loss(point: np.ndarray) -> float:
             return 0.5 * point @ point - self.sites(*sized(point))[1]
@@ -99,8 +99,8 @@ def _telling(margin: np.ndarray) -> np.ndarray:
     order = np.argsort(abs(margin), kind="stable")
     if len(margin) > _SIDE_PATCHES and (margin > 0).any():
         order = order[margin[order] > -2 * np.sqrt(np.mean(margin[margin > 0] ** 2))]
-    if len(order) > MOST_SIDES:
-        start = MOST_SIDES // 4
-        ranks = np.geomspace(start, start + len(order) - 1, MOST_SIDES).round().astype(int) - start
+    if len(order) > _MOST_SIDES:
+        start = _MOST_SIDES // 4
+        ranks = np.geomspace(start, start + len(order) - 1, _MOST_SIDES).round().astype(int) - start
         order = order[np.unique(ranks)]
     return np.sort(order)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.constants import EXPECTED, RESOLVED
+from torchcal.calibration.constants import EXPECTED
 
 # Unknown noise is at least this share of the runs' spread, so that no covariance is singular.
 _LEAST = 1e-6
@@ -21,7 +21,7 @@ class Sizes:
 
     Smooth model error has the sd `smooth`, the correlation `length` and the `growth` of `stretch`.
     `parts (draws, observations, parts)` multiplies the variance of each `Part`, and `emulator` the
-    sd of the emulator's error. `noise (draws, observations)` is the sd of unknown noise.
+    emulator's patterns of error. `noise (draws, observations)` is the sd of unknown noise.
     """
 
     smooth: Tensor
@@ -35,14 +35,11 @@ class Sizes:
         return Sizes(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
-def correlation(distance: Any, length: Any, kind: str, cell: float) -> Any:
-    """Of smooth model error, for arrays or tensors.
-
-    `auto` is exponential, and so rough at every scale that a grid of this `cell` size can resolve.
-    """
+def correlation(distance: Any, length: Any, kind: str) -> Any:
+    """Of smooth model error, for arrays or tensors. Under `auto` it has detail at every scale."""
+    ratio = distance / length
     if kind == "smooth":
-        return 1 / (1 + (distance / length) ** 2)
-    ratio = ((distance**2 + (RESOLVED * cell) ** 2) ** 0.5 - RESOLVED * cell) / length
+        return 1 / (1 + ratio**2)
     return (-ratio).exp() if isinstance(ratio, Tensor) else np.exp(-ratio)
 
 
@@ -98,7 +95,7 @@ class SizePrior:
             share = _LEAST + EXPECTED * _lomax(given[f"noise{index}"]) if unknown else zero
             noise, grows = self._spread * share, given.get(f"growth{index}", zero)
             even, growing = noise**2 * ndtr(-grows), noise**2 * ndtr(grows)
-            shapes = [1 + zero, even, growing, rough, steep / self.steep, emulator**2]
+            shapes = [1 + zero, even, growing, rough, steep / self.steep, 1 + zero]
             noises.append(noise)
             parts.append(torch.stack(shapes, dim=1))
         return Sizes(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.calibration.constants import EVEN, MOST_DOUBT, OWN, PATTERNS
+from torchcal.calibration.constants import EVEN, OWN, PATTERNS
 from torchcal.calibration.errors.shapes import Relief
 from torchcal.calibration.samplers.density import Density
 from torchcal.calibration.sites import ParameterSites
@@ -95,7 +95,7 @@ class Search:
         placed = (steps / spread, (best - self._centre) / spread, spread)
         return BestFit(
             found[0],
-            _patterns(emulator, settings.cpu().numpy(), own.sum()),
+            _patterns(emulator, settings.cpu().numpy()),
             np.sqrt(OWN * own),
             relief,
             _shape(emulator.disagreement if shaped else None, relief),
@@ -108,17 +108,11 @@ class Search:
         )
 
 
-def _patterns(emulator: Surrogate, elite: np.ndarray, own: float) -> np.ndarray:
-    """The errors of the runs near the `elite` settings, where the GP expects the variance `own`."""
+def _patterns(emulator: Surrogate, elite: np.ndarray) -> np.ndarray:
+    """The errors of the runs near the `elite` settings, weighted so that their squares average."""
     weights = emulator.neighbours(elite).mean(axis=0)
     nearest = np.argsort(-weights)[:PATTERNS]
-    weights, variances = (
-        weights[nearest] / weights[nearest].sum(),
-        emulator.error_variances[nearest],
-    )
-    ordinary = max(MOST_DOUBT * own, np.median(variances[: PATTERNS // 4]))
-    shares = np.divide(ordinary, variances, out=np.ones_like(weights), where=variances > ordinary)
-    return emulator.errors[nearest] * np.sqrt(shares * weights)[:, None]
+    return emulator.errors[nearest] * np.sqrt(weights[nearest] / weights[nearest].sum())[:, None]
 
 
 def _shape(disagreement: np.ndarray | None, relief: Relief) -> np.ndarray:

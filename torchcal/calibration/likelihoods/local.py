@@ -76,7 +76,7 @@ class LocalLikelihood:
         """The dry rows' design and limits, in units of their typical sd."""
         tensor = self._residuals.tensor
         smooth = self._sizes.smooth.square().mean() * tensor(rows.gain**2)
-        emulator = parts[Part.EMULATOR] * tensor(np.square(rows.errors).sum(axis=1))
+        emulator = self._sizes.emulator.square().mean() * tensor(np.square(rows.errors).sum(axis=1))
         sd = (tensor(rows.variances) @ parts + smooth + emulator).sqrt()
         return tensor(rows.design) / sd[:, None], tensor(rows.target) / sd
 

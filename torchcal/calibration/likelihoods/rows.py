@@ -19,7 +19,7 @@ class Part(IntEnum):
     GROWING = 2  # unknown measurement error, in proportion to the value
     ROUGH = 3  # model error in the shape of the smooth one
     STEEP = 4  # model error where the output changes abruptly
-    EMULATOR = 5
+    EMULATOR = 5  # the emulator's error outside its patterns, but as large as they are
 
 
 NOISE = [Part.GIVEN, Part.EVEN, Part.GROWING]
