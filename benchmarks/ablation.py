@@ -34,9 +34,8 @@ from torchcal.examples.flood import flood_study
 
 # The value at which each constant does nothing, or else one far from its own.
 OFF = {
-    "EXPECTED": 1.0,
+    "EXPECTED": 0.2,
     "EVEN": 1.0,
-    "OWN": 0.0,
     "PATTERNS": 10**6,
     "CLEARANCE": 0,
 }

@@ -1,3 +1,3 @@
 name: auto
-sd: null  # its expected size in the output's units; by default a fifth of the runs' spread
+sd: null  # its expected size in the output's units; by default half the runs' spread
 length: null  # its shortest correlation length in map or time units; by default one cell or step

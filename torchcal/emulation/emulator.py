@@ -261,11 +261,6 @@ class Emulator:
             likelihoods=self.log_likelihoods,
         ).assign_attrs(kernel=self.predictor.gp.kernel_name)
 
-    @cached_property
-    def error_variances(self) -> np.ndarray:
-        """The sum of squares `(fine runs,)` that the GP expects of each run's `errors`."""
-        return self.optimism * self.predictor.leave_one_out[1].cpu().numpy() @ self.scale**2
-
     def describe(self) -> str:
         counts = self.predictor.gp.level.bincount().tolist()
         runs = ", ".join(f"{n} of {name}" for n, name in zip(counts, self.levels, strict=True))

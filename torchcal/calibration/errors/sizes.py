@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.constants import EXPECTED
+from torchcal.calibration.constants import EXPECTED, ROUGH
 
 # Unknown noise is at least this share of the runs' spread, so that no covariance is singular.
 _LEAST = 1e-6
@@ -86,7 +86,7 @@ class SizePrior:
         shortest, longest = self.lengths
         length = shortest * (longest / shortest) ** ndtr(given.get("length", zero))
         rough, steep = (
-            (smooth * given[key].exp()) ** 2 / 4 if key in given else zero
+            (ROUGH * smooth * given[key].exp()) ** 2 if key in given else zero
             for key in ("rough", "steep")
         )
         growth = ndtr(given["growth"]) ** 2 if "growth" in given else zero

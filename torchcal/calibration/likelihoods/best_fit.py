@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.calibration.constants import EVEN, OWN, PATTERNS
+from torchcal.calibration.constants import EVEN, PATTERNS
 from torchcal.calibration.errors.shapes import Relief
 from torchcal.calibration.samplers.density import Density
 from torchcal.calibration.sites import ParameterSites
@@ -26,9 +26,8 @@ _STEP = 0.01
 class BestFit:
     """Where the error model is frozen, so that it cannot pull the posterior towards design points.
 
-    The emulator's error is `z @ patterns + z' * coefficient_sd @ basis.vectors` with standard
-    normal `z` and `z'`. `patterns (neighbours, varying cells)` are the weighted leave-one-out
-    errors of the runs nearby. `coefficient_sd (components,)` comes from the GP's own variance.
+    The emulator's error is `z @ patterns` with standard normal `z`, where `patterns (neighbours,
+    varying cells)` are the weighted leave-one-out errors of the runs nearby.
     `relief` has the latent output, and `shape (cells,)` the relative sd of smooth model error.
     `level (cells,)` is the squared output over its mean, for errors that grow with it.
 
@@ -39,7 +38,6 @@ class BestFit:
 
     coefficients: np.ndarray
     patterns: np.ndarray
-    coefficient_sd: np.ndarray
     relief: Relief
     shape: np.ndarray
     level: np.ndarray
@@ -87,7 +85,6 @@ class Search:
         steps = _STEP * (1 - 2 * (best > 0.5).to(best))
         found = self._emulated(torch.cat([best[None], best + steps.diag()])).cpu().numpy()
         settings = self._prior.returned(elite)
-        own = emulator.coefficient_variance(settings).mean(dim=0).cpu().numpy()
         lower = None if emulator.output.transform else emulator.output.lower
         damp = 2 * float(np.linalg.norm(emulator.errors)) / emulator.errors.size**0.5
         relief = Relief(emulator.support, emulator.latent(found[:1])[0], lower, damp)
@@ -96,7 +93,6 @@ class Search:
         return BestFit(
             found[0],
             _patterns(emulator, settings.cpu().numpy()),
-            np.sqrt(OWN * own),
             relief,
             _shape(emulator.disagreement if shaped else None, relief),
             _relative(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcal.calibration.constants import LEVEL_ERROR, SHORE_PATCHES
+from torchcal.calibration.constants import LEVEL_ERROR, PIXELS_BEFORE, SHORE_PATCHES
 from torchcal.calibration.errors.patches import Patches
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.likelihoods.rows import Comparison, Part, Rows, Sightings
@@ -21,8 +21,6 @@ from torchcal.core.units import is_elevation
 from torchcal.emulation.novelty import novelty
 
 _MOST_CELLS = 2500
-# Before any pixel is seen, the error rate is as if one in twenty were wrong.
-_PRIOR_WRONG, _PRIOR_SEEN = 1, 20
 _WORST_RATE = 0.25
 
 
@@ -109,9 +107,6 @@ class Shoreline:
         shallow = (margin > 0) & (margin < band)
         slopes = self._pool * shallow / band
         gain = slopes.sum(axis=1) + 1 / (self._counts * band)
-        cell_errors = np.vstack(
-            [best.patterns[:, self._columns], best.coefficient_sd[:, None] * self._vectors]
-        )
         offset = np.hypot(self._level, 2 * np.median(self._blur))
         rate = max(self._missed, self._false)
         variances = np.zeros((len(gain), len(Part)))
@@ -120,7 +115,7 @@ class Shoreline:
         return Rows(
             design=np.eye(len(gain)),
             target=self._seen,
-            errors=slopes @ cell_errors.T,
+            errors=slopes @ best.patterns[:, self._columns].T,
             own=gain[:, None] * offset,
             gain=gain * (self._pool @ best.shape[self._cells]),
             level=np.ones(len(gain)),
@@ -165,4 +160,4 @@ class Shoreline:
 
 
 def _rate(wrong: np.ndarray) -> float:
-    return float(min((wrong.sum() + _PRIOR_WRONG) / (len(wrong) + _PRIOR_SEEN), 0.45))
+    return float(min((wrong.sum() + 1) / (len(wrong) + PIXELS_BEFORE), 0.45))

@@ -7,7 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchcal.calibration.constants import CLEARANCE, EXPECTED
+from torchcal.calibration.constants import CLEARANCE, SLIGHT
 from torchcal.calibration.errors.suspects import suspects
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.likelihoods.rows import NOISE, Comparison, Part, Rows, Sightings
@@ -95,7 +95,7 @@ class Readings:
         variances[wet, Part.ROUGH :] = self._model_shapes(best, wet)
         variances[~wet, Part.ROUGH] = (self._placed.matrix @ best.shape)[~wet] ** 2
         sd = np.sqrt(variances[wet][:, [Part.GIVEN, Part.EMULATOR]].sum(axis=1))
-        slack = np.hypot(2 * np.sqrt(variances[wet, Part.STEEP]), EXPECTED * self._spread)
+        slack = np.hypot(2 * np.sqrt(variances[wet, Part.STEEP]), SLIGHT * self._spread)
         suspect = np.zeros_like(wet)
         suspect[wet] = suspects(residual[wet], self.points[wet], sd, slack, len(best.steps))
         self._last = _Sorted(best, residual, noise, variances, wet & ~suspect, ~wet, suspect)
@@ -106,7 +106,7 @@ class Readings:
         if len(sd) and np.isfinite(sd).all():
             return float(np.median(sd))
         if len(residual) < len(self._emulator.space) + 2:
-            return EXPECTED * self._spread
+            return SLIGHT * self._spread
         if self._placed.ordered and len(residual) >= _ENOUGH_ORDERED:
             residual = np.diff(residual) / 2**0.5
         return max(float(np.median(abs(residual))) / 0.6745, 1e-6 * self._spread)
@@ -119,8 +119,7 @@ class Readings:
         return np.column_stack([rough, np.square(self._errors(best, rows)).sum(axis=1)])
 
     def _errors(self, best: BestFit, rows: np.ndarray) -> np.ndarray:
-        patterns = self._matrix[rows] @ best.patterns.T
-        return np.hstack([patterns, self.design[rows] * best.coefficient_sd])
+        return self._matrix[rows] @ best.patterns.T
 
     def rows(self, best: BestFit) -> Rows:
         found, target = self._sorted(best), self.target
@@ -168,7 +167,7 @@ class Readings:
         counted = ~rows.dry | rows.dry.all()
         seen = ~found.suspect & (self.varies | found.wet | ~self.varies.any())
         runs = self._emulator.fine_coefficients @ self.design[seen].T
-        allowed = np.hypot(found.noise, EXPECTED * self._spread)
+        allowed = np.hypot(found.noise, SLIGHT * self._spread)
         fitted = self._emulator.to_output(self._values - found.residual)
         return Comparison(
             source=self.source,

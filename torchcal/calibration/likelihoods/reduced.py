@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.constants import EXPECTED
 from torchcal.calibration.likelihoods.bumps import Bumps, span
 from torchcal.calibration.likelihoods.readings import Readings
 from torchcal.calibration.surrogate import Surrogate, typical_spread
 
 # The authors' inverse-gamma prior on the noise variance, in the output's units squared.
 _NOISE_SHAPE = _NOISE_RATE = 0.2
-# The sd of the logarithm, in the prior of the discrepancy's sd.
-_DISCREPANCY_SPREAD = 1.0
+# The prior of the discrepancy's sd: its median over the runs' spread, and the sd of its logarithm.
+_DISCREPANCY_SHARE, _DISCREPANCY_SPREAD = 0.2, 1.0
 
 
 class ReducedLikelihood:
@@ -55,7 +54,9 @@ class ReducedLikelihood:
         if not self._known:
             self.scales["precision"] = dist.Gamma(self._one * _NOISE_SHAPE, _NOISE_RATE)
         if self.bumps:
-            expected = self._one * math.log(discrepancy.sd or EXPECTED * typical_spread(emulator))
+            expected = self._one * math.log(
+                discrepancy.sd or _DISCREPANCY_SHARE * typical_spread(emulator)
+            )
             self.scales["discrepancy"] = dist.LogNormal(expected, _DISCREPANCY_SPREAD)
 
     def __call__(self, settings: Tensor, sites: Mapping[str, Tensor]) -> Tensor:
