@@ -121,8 +121,9 @@ def calibrate(
     An observation is a file, an array, a number, a `Measured`, `Marks` or `Extent`, or a mapping
     of `file` and its own keys. `keys` say what files leave open: `kind`, `quantity`, `units`,
     `crs`, `sd`, `error_rate`, `threshold`, `variable` and `date_format`. `sampler` and
-    `discrepancy` name presets, or are mappings that change one. `device` is where an emulator
-    given as a folder is loaded.
+    `discrepancy` name presets, or are mappings that change one; the default `auto` learns the
+    simulator's own error, and `none` takes it to be right. `device` is where an emulator given as a
+    folder is loaded.
     """
     from torchcal.calibration.inference import infer
 

@@ -169,13 +169,15 @@ def bound_warnings(
     return warnings
 
 
-def fit_warnings(comparisons: Sequence[Comparison], *, discrepancy: bool) -> list[str]:
-    warnings = []
+def fit_warnings(
+    comparisons: Sequence[Comparison], *, discrepancy: bool, robust: bool
+) -> list[str]:
+    warnings, left = [], ", and are left out" * robust
     for each in comparisons:
         if each.suspects:
             warnings.append(
                 f"{each.source}: {len(each.suspects)} of {len(each.observed)} readings lie far "
-                f"from the fit and from the others, and are left out: {listing(each.suspects)}. "
+                f"from the fit and from the others{left}: {listing(each.suspects)}. "
                 "Check them; if they are right, the model is badly wrong there."
             )
         if each.novelty > _WORST_NOVELTY:

@@ -73,7 +73,9 @@ def infer(
 
     doubts += findings.sampling_warnings({name: summarise(draws[name].values) for name in names})
     doubts += findings.bound_warnings(emulator.space, after, before, model.local.unbounded())
-    doubts += findings.fit_warnings(comparisons, discrepancy=learned is not None)
+    doubts += findings.fit_warnings(
+        comparisons, discrepancy=bool(learned), robust=not model.reduced
+    )
     for doubt in doubts:
         warn(doubt)
     method: dict[str, Any] = {
