@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchcal.calibration.errors.field import Kernel, ModelError, landmarks, quantity
+from torchcal.calibration.errors.pooled import Pooled, Shore
 from torchcal.calibration.errors.residuals import Residuals
-from torchcal.calibration.errors.sites import Shore, Sites
 from torchcal.calibration.errors.sizes import Sizes, stretch
 from torchcal.calibration.likelihoods.rows import NOISE, Part, Sightings
 from torchcal.calibration.surrogate import Surrogate
@@ -26,22 +26,22 @@ def learn_error(
         if each.kind == "extent":
             rows = replace(rows.take(slice(0)), design=coefficients[:0])
         rows = replace(rows, gain=rows.gain * stretch(growth, rows.level))
-        tables.append(Sites.of_values(rows, own, kernel, centre))
+        tables.append(Pooled.of_values(rows, own, kernel, centre))
         seen = each.sightings(best)
         sightings.append(replace(seen, variances=seen.variances * own))
         within = np.median(kernel.unshared(tables[-1].spreads)) if len(rows) else 0.0
         unshared.append(within * shape[seen.cells] ** 2)
-    sites, seen = Sites.joined(tables), Sightings.joined(sightings)
+    pooled, seen = Pooled.joined(tables), Sightings.joined(sightings)
     noise = np.maximum(seen.variances[:, NOISE].sum(axis=1), seen.least_noise)
     local = seen.variances[:, Part.ROUGH :].sum(axis=1) + np.concatenate(unshared)
     if seen.alone.any():
-        shore = Shore(emulator, relief, shape, seen.take(seen.alone), sites)
+        shore = Shore(emulator, relief, shape, seen.take(seen.alone), pooled)
         # An image's pixels say more of the sizes than its patches did, unless a map has said more.
         kinds = {each.kind for each in residuals.observed}
         if "extent" in kinds and "field" not in kinds:
             kernel, rough = shore.most_probable(residuals)
-        sites = Sites.joined([sites, shore.sites(kernel, rough)[0]])
-    modes, loadings = _modes(sites.design, coefficients - centre)
+        pooled = Pooled.joined([pooled, shore.pooled(kernel, rough)[0]])
+    modes, loadings = _modes(pooled.design, coefficients - centre)
     return ModelError(
         **vars(kernel),
         quantity=quantity(emulator.output),
@@ -51,10 +51,10 @@ def learn_error(
         shape=shape.astype(np.float32),
         rough=float(rough[0]),
         steep=float(rough[1]),
-        centres=sites.centres,
-        spreads=sites.spreads,
-        means=sites.means,
-        variances=sites.variances,
+        centres=pooled.centres,
+        spreads=pooled.spreads,
+        means=pooled.means,
+        variances=pooled.variances,
         modes=modes,
         loadings=loadings,
         cells=seen.cells,

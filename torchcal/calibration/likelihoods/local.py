@@ -85,9 +85,8 @@ class LocalLikelihood:
         drivers = [each.drivers(coefficients) for each in self._residuals.observed]
         shifts = self._fitted - torch.cat(drivers, dim=1)
         white = torch.addmm(self._roots[-1], shifts, self._roots[:-1])
-        total = self._log_weights - 0.5 * white.unflatten(1, (len(self._linear), -1)).square().sum(
-            2
-        )
+        squares = white.unflatten(1, (len(self._linear), -1)).square().sum(dim=2)
+        total = self._log_weights - 0.5 * squares
         for index, (design, limit) in self._dry.items():
             total = total + torch.special.log_ndtr(limit - drivers[index] @ design.T).sum(1, True)
         return total

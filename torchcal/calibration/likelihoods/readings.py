@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -65,15 +64,11 @@ class Readings:
         """By absolute misses, which a bad reading cannot sway."""
         rows = np.flatnonzero(self.varies | ~self.varies.any())
         some = rows[:: len(rows) // _MOST_ROUGH + 1]
-        design, target = (
-            coefficients.new_tensor(each[some]) for each in (self.design, self.target)
-        )
-        misses = coefficients @ design.T - target
-        misses = misses.abs().where(
-            (misses > 0) | ~torch.tensor(self._placed.dry[some]).to(misses.device), 0
-        )
+        tensor = coefficients.new_tensor
+        misses = coefficients @ tensor(self.design[some]).T - tensor(self.target[some])
+        misses = misses.clamp_min(tensor(np.where(self._placed.dry[some], 0, -np.inf))).abs()
         sd = np.nan_to_num(self.sd[some], nan=1e-3 * self._spread)
-        return -len(rows) * (misses / misses.new_tensor(sd)).mean(dim=1).log1p()
+        return -len(rows) * (misses / tensor(sd)).mean(dim=1).log1p()
 
     def _sorted(self, best: BestFit) -> _Sorted:
         if self._last is not None and self._last.best is best:

@@ -18,7 +18,7 @@ _VALUE_PATCHES, _SIDE_PATCHES, _MOST_SIDES = 400, 160, 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Sites(Table):
+class Pooled(Table):
     """`means` with their `variances`. They fall by `design` times a change in the coefficients."""
 
     centres: np.ndarray
@@ -30,7 +30,7 @@ class Sites(Table):
     @classmethod
     def of_values(
         cls, rows: Rows, parts: np.ndarray, kernel: Kernel, coefficients: np.ndarray
-    ) -> "Sites":
+    ) -> "Pooled":
         """From the misses at these `coefficients`, given the size of each of the other `parts`."""
         patches = Patches.of_rows(rows, _VALUE_PATCHES)
         pool, unshared = patches.pool, kernel.unshared(patches.spreads)
@@ -40,15 +40,20 @@ class Sites(Table):
         means = pool @ rows.target / gain - design @ coefficients
         return cls(patches.centres, patches.spreads, means, variances / gain**2, design)
 
-    def covariance(self, kernel: Kernel, other: "Sites") -> np.ndarray:
+    def covariance(self, kernel: Kernel, other: "Pooled") -> np.ndarray:
         return kernel(distances(self.centres, other.centres, self.spreads, other.spreads))
 
 
 class Shore:
-    """The cells that were only `seen` wet or dry, given the sites of `values`."""
+    """The cells that were only `seen` wet or dry, given the patches of `values`."""
 
     def __init__(
-        self, emulator: Surrogate, relief: Relief, shape: np.ndarray, seen: Sightings, values: Sites
+        self,
+        emulator: Surrogate,
+        relief: Relief,
+        shape: np.ndarray,
+        seen: Sightings,
+        values: Pooled,
     ) -> None:
         margin = (relief.values - relief.freeboard(emulator.terrain))[seen.cells] - seen.values
         near = _telling(margin)
@@ -59,10 +64,12 @@ class Shore:
         self._rough = np.column_stack([shape**2, relief.steepness(seen.cells)])
         columns, unknown = emulator.columns[seen.cells], np.zeros(len(patches))
         design = emulator.basis.vectors[:, columns].T * ((columns >= 0) / shape)[:, None]
-        self._own = Sites(patches.centres, patches.spreads, unknown, unknown, patches.pool @ design)
+        self._own = Pooled(
+            patches.centres, patches.spreads, unknown, unknown, patches.pool @ design
+        )
 
-    def sites(self, kernel: Kernel, rough: np.ndarray) -> tuple[Sites, float]:
-        """Their patches as values of the smooth error, and the log evidence of all sites."""
+    def pooled(self, kernel: Kernel, rough: np.ndarray) -> tuple[Pooled, float]:
+        """Their patches as values of the smooth error, and the log evidence of all patches."""
         values, own, sides = self._values, self._own, self._sides
         root = np.linalg.cholesky(kernel.seen(values.centres, values.spreads, values.variances))
         cross = linalg.solve_triangular(root, values.covariance(kernel, own), lower=True)
@@ -84,7 +91,7 @@ class Shore:
             return Kernel.of(sizes, prior.kind), rough
 
         def loss(point: np.ndarray) -> float:
-            return 0.5 * point @ point - self.sites(*sized(point))[1]
+            return 0.5 * point @ point - self.pooled(*sized(point))[1]
 
         start, options = np.zeros(len(prior.model_axes)), {"maxiter": 45, "tol": 0.1}
         return sized(optimize.minimize(loss, start, method="COBYLA", options=options).x)
