@@ -85,7 +85,8 @@ def infer(
     }
     if learned:
         method["discrepancy_length"] = float(f"{np.median(learned.lengths):.4g}")
-        method["smooth_error_sd"] = float(f"{learned.kernel.variance**0.5:.3g}")
+        sd = learned.depth_share * learned.kernel.variance**0.5
+        method["smooth_error_sd"] = float(f"{sd:.3g}")
     output, mean = emulator.output, coefficients.mean(dim=0, keepdim=True).cpu().numpy()
     values = emulator.to_output(emulator.latent(mean))[0]
     fitted = Field(values, emulator.support, name=output.name, units=output.units)

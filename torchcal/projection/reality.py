@@ -78,11 +78,22 @@ class Reality:
         change = np.sqrt(new.clip(0)) * self._random.standard_normal(latent.shape, np.float32)
         if self.corrected:
             change += self._kept * self._learned(numbers, latent - self._now.relief.values[numbers])
-        latent += np.maximum(change - self._now.freeboard[numbers], change.clip(max=0))
+        latent = self._changed(latent, change, self._now.freeboard[numbers])
         real = np.exp(latent) if self._output.transform else latent
         values = values.copy()
         values[:, near] = real if self._output.lower is None else real.clip(self._output.lower)
         return values
+
+    def _changed(self, latent: np.ndarray, change: np.ndarray, freeboard: np.ndarray) -> np.ndarray:
+        """A rise must pass the freeboard first. Behind the shore only the depth's share counts."""
+        whole = latent + np.maximum(change - freeboard, change.clip(max=0))
+        relief, share = self._now.relief, self._error.depth_share
+        if share == 1:
+            return whole
+        if relief.lower is None:
+            return latent + share * change
+        edge = relief.lower + relief.shore
+        return np.where(whole <= edge, whole, np.maximum(latent + share * change, edge))
 
     def _learned(self, cells: np.ndarray, departure: np.ndarray) -> np.ndarray:
         """Draws of the calibrated flood's error, where the simulator's had this `departure`."""

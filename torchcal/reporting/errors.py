@@ -58,7 +58,7 @@ def error_figure(error: ModelError, fit: Fit) -> Figure:
         cells = np.intersect1d(cells, np.union1d(wet, relief.around(wet)))
     mean, points = np.full(support.size, np.nan), support.points
     for block in np.array_split(cells, len(cells) // _BLOCK_CELLS + 1):
-        mean[block] = error.shape[block] * error.mean(points[block])
+        mean[block] = error.depth_share * error.shape[block] * error.mean(points[block])
     figure, (ax,) = panels(1, support)
     if isinstance(support, Grid | Mesh):
         figure.set_size_inches(1.5 * figure.get_size_inches())

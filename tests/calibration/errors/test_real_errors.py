@@ -149,6 +149,19 @@ def test_an_image_corrects_the_shore_where_it_is_hidden(emulator):
     assert briers[0] < 0.9 * briers[1]
 
 
+def test_the_depth_share_leaves_the_shore_alone(emulator):
+    depth = toys.depth([1.2, 0.2])[0].reshape(24, 40)
+    image = np.roll(depth > 0, 3, axis=0)
+    posterior, medians = calibrate(emulator, Extent(Field(image, toys.FINE))), []
+    for share in (1.0, 0.1):
+        scaled = replace(posterior, model_error=replace(posterior.model_error, depth_share=share))
+        medians.append(torchcal.project(emulator, scaled, draws=201).maps["median"].values)
+    assert np.array_equal(medians[0] > 0.03, medians[1] > 0.03)
+    assert np.mean((medians[1] > 0.03) == image) > 0.95
+    whole, tenth = ((each - depth)[image & (depth > 0.6)].std() for each in medians)
+    assert tenth < 0.2 * whole
+
+
 def test_another_flood_keeps_part_of_the_correction_and_is_less_sure(emulator):
     posterior = calibrate(emulator, observed(toys.REAL, "map", np.random.default_rng(0)))
     error = toys.REAL - toys.depth([1.2, 0.2])[0]

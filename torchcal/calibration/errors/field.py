@@ -65,6 +65,9 @@ class ModelError:
 
     Single `cells` were seen as in `Sightings`, with the variance `noise`. A value takes the share
     `trust` of its cell's error upon itself.
+
+    Error that was learned from an image moves the shore in full, but only its `depth_share` is
+    taken to change the depth behind the shore.
     """
 
     kind: str
@@ -89,6 +92,7 @@ class ModelError:
     rate: np.ndarray
     noise: np.ndarray
     trust: np.ndarray
+    depth_share: float = 1.0
 
     @property
     def kernel(self) -> Kernel:

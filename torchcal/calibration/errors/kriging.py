@@ -34,12 +34,16 @@ def learn_error(
     pooled, seen = Pooled.joined(tables), Sightings.joined(sightings)
     noise = np.maximum(seen.variances[:, NOISE].sum(axis=1), seen.least_noise)
     local = seen.variances[:, Part.ROUGH :].sum(axis=1) + np.concatenate(unshared)
+    depth_share = 1.0
     if seen.alone.any():
         shore = Shore(emulator, relief, shape, seen.take(seen.alone), pooled)
         # An image's pixels say more of the sizes than its patches did, unless a map has said more.
         kinds = {each.kind for each in residuals.observed}
         if "extent" in kinds and "field" not in kinds:
+            level = max(kernel.variance**0.5, residuals.prior.expected)
             kernel, rough = shore.most_probable(residuals)
+            # A hedge or a misplaced image moves a shore as metres of water would, but adds none.
+            depth_share = min(level / kernel.variance**0.5, 1.0)
         pooled = Pooled.joined([pooled, shore.pooled(kernel, rough)[0]])
     modes, loadings = _modes(pooled.design, coefficients - centre)
     return ModelError(
@@ -63,6 +67,7 @@ def learn_error(
         rate=seen.rate,
         noise=noise,
         trust=local / (local + noise + 1e-300),
+        depth_share=depth_share,
     )
 
 

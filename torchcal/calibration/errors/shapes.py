@@ -55,6 +55,24 @@ class Relief:
             rises -= slope[:, None] * run
         return np.square(rises).mean(axis=1)
 
+    @cached_property
+    def _outwards(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A map's dry cells, the wet cell nearest to each, and how many cells away that is."""
+        wet, dry = np.flatnonzero(self.wet), np.flatnonzero(~self.wet & np.isfinite(self.values))
+        if self._points.shape[1] != 2 or not len(wet):
+            return dry[:0], dry[:0], np.zeros(0)
+        distance, nearest = KDTree(self._points[wet]).query(self._points[dry])
+        return dry, wet[nearest], distance / self.support.spacing
+
+    @cached_property
+    def shore(self) -> float:
+        """The typical depth of the wet cells that touch dry ones."""
+        _, nearest, steps = self._outwards
+        if self.lower is None or not len(steps):
+            return 0.0
+        touching = np.unique(nearest[steps <= max(_ADJACENT, steps.min())])
+        return float(np.median(self.values[touching])) - self.lower
+
     def freeboard(self, terrain: np.ndarray | None) -> np.ndarray:
         """How far the water must rise to reach each cell of a map; zero where it is wet.
 
@@ -62,17 +80,10 @@ class Relief:
         at the typical slope of the shore, since low ground that stays dry has something in between.
         A cell that touches the water may be partly low, so its own height does not count.
         """
-        rise, wet = np.zeros(self.support.size), np.flatnonzero(self.wet)
-        dry = np.flatnonzero(~self.wet & np.isfinite(self.values))
-        if self.lower is None or self._tree.m != 2 or not len(wet) or not len(dry):
-            return rise
-        distance, nearest = KDTree(self._points[wet]).query(self._points[dry])
-        nearest, steps = wet[nearest], distance / self.support.spacing
-        depth = self.values - self.lower
-        shore = np.median(depth[np.unique(nearest[steps <= max(_ADJACENT, steps.min())])])
-        rise[dry] = shore * np.maximum(2 * steps - 1, 0)
-        if terrain is not None:
-            ground = terrain.ravel()
+        rise, (dry, nearest, steps) = np.zeros(self.support.size), self._outwards
+        rise[dry] = self.shore * np.maximum(2 * steps - 1, 0)
+        if terrain is not None and self.lower is not None:
+            ground, depth = terrain.ravel(), self.values - self.lower
             climb = np.nan_to_num(ground[dry] - ground[nearest] - depth[nearest])
             rise[dry] = np.maximum(rise[dry], climb * (steps > _ADJACENT))
         return rise
