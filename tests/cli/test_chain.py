@@ -50,7 +50,7 @@ def test_train_calibrate_and_suggest(cli, study):
     assert rough["mean"] == pytest.approx(1.2, abs=0.02)
     assert summary["warnings"] == []
     html = Path("cal/report.html").read_text()
-    assert html.count('src="data:image/png') == html.count("src=") == 4
+    assert html.count('src="data:image/png') == html.count("src=") == 6
     assert "seen&amp;.tif" in html
 
     before = pd.read_csv(study.parent / "fine.csv")
@@ -141,7 +141,8 @@ def test_real_runs_are_emulated_and_calibrated(data):
 
     ratios = {}
     for name in ("depth_1.asc", "depth_2.tif", "marks_1.csv", "marks_1_survey.csv", "extent_1.tif"):
-        draws = torchcal.calibrate(emulator, folder / "observations" / name).draws
+        keys = {"sd": 0.05} if "survey" in name else {}  # the other marks state theirs
+        draws = torchcal.calibrate(emulator, folder / "observations" / name, **keys).draws
         ratios[name] = (draws["n_ch"] / draws["RWE"]).values
     assert ratios["depth_1.asc"].mean() == pytest.approx(0.0305, rel=0.01)
     assert ratios["depth_2.tif"].mean() == pytest.approx(0.0249 / 1.0452, rel=0.01)

@@ -68,7 +68,7 @@ def test_calibration_weighs_each_reading_by_its_error():
     emulator = torchcal.train(torchcal.Study({"a": (0, 1)}, [level]))
     sd = np.tile([0.02, 0.5], 20)
     seen = 0.4 * slopes + np.random.default_rng(0).normal(0, sd)
-    draws = torchcal.calibrate(emulator, seen, sd=sd).draws["a"]
+    draws = torchcal.calibrate(emulator, seen, sd=sd, discrepancy="none").draws["a"]
     precision = np.sum((slopes / sd) ** 2)  # weighted least squares
     best, spread = np.sum(slopes * seen / sd**2) / precision, precision**-0.5
     assert float(draws.mean()) == pytest.approx(best, abs=0.3 * spread)

@@ -158,13 +158,15 @@ def test_the_depth_share_leaves_the_shore_alone(emulator):
         medians.append(torchcal.project(emulator, scaled, draws=201).maps["median"].values)
     assert np.array_equal(medians[0] > 0.03, medians[1] > 0.03)
     assert np.mean((medians[1] > 0.03) == image) > 0.95
-    whole, tenth = ((each - depth)[image & (depth > 0.6)].std() for each in medians)
+    whole, tenth = (
+        (each - posterior.fit.mean.values)[image & (depth > 0.6)].std() for each in medians
+    )
     assert tenth < 0.2 * whole
 
 
 def test_another_flood_keeps_part_of_the_correction_and_is_less_sure(emulator):
     posterior = calibrate(emulator, observed(toys.REAL, "map", np.random.default_rng(0)))
-    error = toys.REAL - toys.depth([1.2, 0.2])[0]
+    error = toys.REAL - posterior.fit.mean.flat
     same, other, bare = (
         torchcal.project(emulator, posterior, draws=400, **keys).maps
         for keys in ({}, {"fixed": {"rough": 2}}, {"fixed": {"rough": 2}, "model_error": False})
