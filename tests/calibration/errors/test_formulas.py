@@ -39,7 +39,7 @@ def line(count, bumpy=0.0):
 def sizes(smooth=SMOOTH):
     one = torch.ones(1, dtype=torch.float64)
     parts = one.new_tensor([[[1, 0, 0, 0, 0, 1]]])
-    return Sizes(smooth * one, LENGTH * one, 0 * one, 0 * one, one, 0 * one[None], parts)
+    return Sizes(smooth * one, LENGTH * one, 0 * one, one, 0 * one[None], parts)
 
 
 def prior_of(best):
@@ -96,8 +96,7 @@ def test_the_error_is_kriged_as_by_a_dense_gaussian_process():
     )
     error, points = posterior.model_error, simulator.support.points
     ratios = cdist(points, points)[..., None] / error.lengths
-    broad = error.broad / (1 + (2 * ratios * error.lengths / error.span) ** 2)
-    kernel = (error.sds**2 * ((1 - error.broad) / (1 + ratios**2) + broad)).mean(axis=-1)
+    kernel = (error.sds**2 / (1 + ratios**2)).mean(axis=-1)
     weights = kernel[:, known] @ np.linalg.inv(kernel[np.ix_(known, known)] + SD**2 * np.eye(24))
     misses = seen[known] - posterior.thinned(5).to_numpy() @ terms[known].T
     mean, variance = error.kriged(points, posterior.spaced(5))

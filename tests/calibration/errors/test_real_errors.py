@@ -71,23 +71,15 @@ def test_bands_and_intervals_cover_when_the_simulator_is_wrong(emulator, kind):
     assert 0.84 < left_out < 0.98
 
 
-def test_a_broad_bias_without_detail_widens_the_intervals_enough(emulator):
-    random, scores = np.random.default_rng(0), []
-    for truth in toys.design(8, 3):
-        bias = 0.1 * np.sin(2 * np.pi * (EAST + random.random()))  # a slope would be a parameter
-        posterior = calibrate(emulator, observed(toys.depth(truth, bias=bias)[0], "map", random))
-        scores.append((column(posterior, "mean") - truth) / column(posterior, "sd"))
-    assert np.sqrt(np.mean(np.square(scores))) < 1.5
-
-
-def test_a_right_simulator_is_found_right_and_covers_a_run_without_noise(emulator):
-    sizes, scores = [], []
+def test_a_right_simulator_pays_little_and_covers_a_run_without_noise(emulator):
+    widths, scores = [], []
     for truth, real, random in floods(6, 0):
-        auto = calibrate(emulator, observed(real, "map", random))
-        sizes.append(auto.draws["discrepancy_sd"].median())
+        seen = observed(real, "map", random)
+        auto, none = (calibrate(emulator, seen, discrepancy=name) for name in ("auto", "none"))
+        widths.append(column(auto, "sd") / column(none, "sd"))
         exact = calibrate(emulator, Measured(Field(real, toys.FINE)))
         scores += [(column(each, "mean") - truth) / column(each, "sd") for each in (auto, exact)]
-    assert np.mean(sizes) < 0.03 / 3
+    assert np.mean(widths) < 2
     assert np.sqrt(np.mean(np.square(scores))) < 1.3
 
 

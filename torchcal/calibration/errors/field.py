@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from torchcal.calibration.errors.patches import distances
-from torchcal.calibration.errors.sizes import SizePrior, Sizes, correlation
+from torchcal.calibration.errors.sizes import Sizes, correlation
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
 
@@ -17,19 +17,15 @@ _TABLE = 2048
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The smooth error's covariance, averaged over draws of its sizes."""
+    """The smooth error's covariance, averaged over draws of its sd and its length."""
 
     kind: str
     sds: np.ndarray
     lengths: np.ndarray
-    broad: np.ndarray | float
-    span: float
 
     @classmethod
-    def of(cls, sizes: Sizes, prior: SizePrior) -> "Kernel":
-        drawn = (each.cpu().numpy() for each in (sizes.smooth, sizes.length, sizes.broad))
-        sds, lengths, broad = drawn
-        return cls(prior.kind, sds, lengths, broad, prior.lengths[1])
+    def of(cls, sizes: Sizes, kind: str) -> "Kernel":
+        return cls(kind, sizes.smooth.cpu().numpy(), sizes.length.cpu().numpy())
 
     @property
     def variance(self) -> float:
@@ -49,8 +45,7 @@ class Kernel:
         # The table is even in the square root of distance, and so finest where kernels are steep.
         reach = float(np.max(distance, initial=1e-300))
         table = reach * np.linspace(0, 1, _TABLE)[:, None] ** 2
-        each = correlation(table, self.kind, self.lengths, self.broad, self.span)
-        values = each @ self.sds**2 / len(self.sds)
+        values = correlation(table, self.lengths, self.kind) @ self.sds**2 / len(self.sds)
         position = np.sqrt(distance / reach) * (_TABLE - 1)
         below = position.astype(int)
         return values[below] + (position - below) * np.diff(values, append=0)[below]
@@ -60,8 +55,8 @@ class Kernel:
 class ModelError:
     """Plain arrays, saved with the posterior. Values are those of the latent output.
 
-    The error is `shape (cells,)` times a Gaussian process with the `kernel` that these fields make,
-    plus a rough part of variance `rough * shape^2 + steep * steepness`. It was learned
+    The error is `shape (cells,)` times a Gaussian process with the `Kernel` of `kind`, `sds` and
+    `lengths`, plus a rough part of variance `rough * shape^2 + steep * steepness`. It was learned
     beside the fit `reference (cells,)`, of the `quantity` on the support with these `landmarks`.
     Cells up to `damp` above the lower bound count as dry.
 
@@ -98,12 +93,10 @@ class ModelError:
     noise: np.ndarray
     trust: np.ndarray
     depth_share: float = 1.0
-    broad: np.ndarray | float = 0.0
-    span: float = 1.0
 
     @property
     def kernel(self) -> Kernel:
-        return Kernel(self.kind, self.sds, self.lengths, self.broad, self.span)
+        return Kernel(self.kind, self.sds, self.lengths)
 
     def _covariance(self, points: np.ndarray) -> np.ndarray:
         return self.kernel(distances(points, self.centres, 0.0, self.spreads))

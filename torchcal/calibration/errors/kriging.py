@@ -18,7 +18,7 @@ def learn_error(
     """Given the `coefficients (draws, components)` at every posterior draw."""
     best, centre = residuals.best, coefficients.mean(axis=0)
     relief = replace(best.relief, values=emulator.latent(centre[None])[0])
-    kernel = Kernel.of(sizes, residuals.prior)
+    kernel = Kernel.of(sizes, residuals.prior.kind)
     parts, growth = sizes.parts.mean(dim=0).cpu().numpy(), sizes.growth.mean().item()
     shape, rough = best.shape * stretch(growth, best.level), parts[0, [Part.ROUGH, Part.STEEP]]
     tables, sightings, unshared = [], [], []

@@ -88,7 +88,7 @@ class Shore:
         def sized(point: np.ndarray) -> tuple[Kernel, np.ndarray]:
             sizes = prior(residuals.tensor(prior.model_point(point))[None])
             rough = sizes.parts[0, 0, [Part.ROUGH, Part.STEEP]].cpu().numpy()
-            return Kernel.of(sizes, prior), rough
+            return Kernel.of(sizes, prior.kind), rough
 
         def loss(point: np.ndarray) -> float:
             return 0.5 * point @ point - self.pooled(*sized(point))[1]

@@ -54,10 +54,9 @@ class Residuals:
         self.patches = [Patches.of_rows(rows, most) for rows in self.rows]
         self._pool()
         unknown = [bool(rows.variances[:, Part.EVEN].any()) for rows in every]
-        # A shore cannot show whether error is broad, or grows with the depth.
-        varied = all(each.kind != "extent" for each in observed)
+        grows = all(each.kind != "extent" for each in observed)  # a shore has only one depth
         self.prior = SizePrior(
-            config, typical_spread(emulator), *_extents(best, config), unknown, varied=varied
+            config, typical_spread(emulator), *_extents(best, config), unknown, grows=grows
         )
 
     def tensor(self, values: np.ndarray) -> Tensor:
@@ -87,23 +86,18 @@ class Residuals:
         steps = map(_steps, rows, patches, self.misses)
         self._steps = [self.tensor(np.concatenate(each)) for each in zip(*steps, strict=True)]
 
-    def _correlation(self, distance: Tensor, sizes: Sizes) -> Tensor:
-        shape = (-1, *[1] * distance.ndim)
-        length, broad = sizes.length.reshape(shape), sizes.broad.reshape(shape)
-        return correlation(distance, self.prior.kind, length, broad, self.prior.lengths[1])
-
     def _sd(self, sizes: Sizes) -> Tensor:
         return sizes.smooth[:, None] * self._gain * stretch(sizes.growth[:, None], self._level)
 
     def smooth(self, sizes: Sizes) -> Tensor:
         """The covariance `(draws, patches, patches)` of the smooth error that a patch shares."""
         sd = self._sd(sizes)
-        shared = self._correlation(self._distances, sizes)
+        shared = correlation(self._distances, sizes.length[:, None, None], self.prior.kind)
         return sd[:, :, None] * shared * sd[:, None]
 
     def unshared(self, sizes: Sizes) -> Tensor:
         """The variance `(draws, patches)` of the rest of the smooth error, in one reading."""
-        shared = self._correlation(self._distances.diagonal(), sizes)
+        shared = correlation(self._distances.diagonal(), sizes.length[:, None], self.prior.kind)
         return self._sd(sizes) ** 2 * (1 - shared)
 
     def independent(self, sizes: Sizes) -> Tensor:
@@ -124,7 +118,7 @@ class Residuals:
         white = torch.linalg.solve_triangular(root, columns, upper=False)
         means, information = integrated(white.mT @ white, self.tensor(self.best.offset))
         squares, shapes, gaps, freedom = self._steps
-        apart = 1 - self._correlation(gaps, sizes)
+        apart = 1 - correlation(gaps, sizes.length[:, None], self.prior.kind)
         expected = (sizes.parts[:, self.owner] * shapes).sum(dim=-1) + (freedom == 0)
         expected = expected + self._sd(sizes) ** 2 * apart
         scatter = -0.5 * (expected.log() + squares / expected) @ freedom

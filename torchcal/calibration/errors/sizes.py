@@ -19,15 +19,13 @@ _LEAST = 1e-6
 class Sizes:
     """Draws of what is unknown of the errors, along the first axis.
 
-    Smooth model error has the sd `smooth`, the `length` and `broad` of `correlation`, and
-    the `growth` of `stretch`.
+    Smooth model error has the sd `smooth`, the correlation `length` and the `growth` of `stretch`.
     `parts (draws, observations, parts)` multiplies the variance of each `Part`, and `emulator` the
     emulator's patterns of error. `noise (draws, observations)` is the sd of unknown noise.
     """
 
     smooth: Tensor
     length: Tensor
-    broad: Tensor
     growth: Tensor
     emulator: Tensor
     noise: Tensor
@@ -37,18 +35,12 @@ class Sizes:
         return Sizes(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
-def correlation(distance: Any, kind: str, length: Any, broad: Any, span: float) -> Any:
-    """Of smooth model error, for arrays or tensors. Under `auto` it has detail at every scale.
-
-    The share `broad` of it bends only over the flood's `span`, as a wrong datum or inflow does.
-    That part mimics the parameters best, and the detail says nothing of its size.
-    """
+def correlation(distance: Any, length: Any, kind: str) -> Any:
+    """Of smooth model error, for arrays or tensors. Under `auto` it has detail at every scale."""
     ratio = distance / length
     if kind == "smooth":
-        detail = 1 / (1 + ratio**2)
-    else:
-        detail = (-ratio).exp() if isinstance(ratio, Tensor) else np.exp(-ratio)
-    return (1 - broad) * detail + broad * (1 / (1 + (2 * distance / span) ** 2))
+        return 1 / (1 + ratio**2)
+    return (-ratio).exp() if isinstance(ratio, Tensor) else np.exp(-ratio)
 
 
 def stretch(growth: Any, level: Any) -> Any:
@@ -60,8 +52,8 @@ class SizePrior:
     """Maps standard normal points `(draws, size)` onto `Sizes`.
 
     `spread` is that of the runs, `lengths` bound the correlation length, and `steep` is the flood's
-    mean steepness. `unknown` says which observations have noise to estimate, and `varied`
-    whether model error may be broad, or grow with the output.
+    mean steepness. `unknown` says which observations have noise to estimate, and `grows`
+    whether model error may grow with the output.
     """
 
     def __init__(
@@ -72,7 +64,7 @@ class SizePrior:
         steep: float,
         unknown: list[bool],
         *,
-        varied: bool,
+        grows: bool,
     ) -> None:
         self.kind, self.lengths, self.steep, self.unknown = config.name, lengths, steep, unknown
         self._spread, self.expected = spread, config.sd or EXPECTED * spread
@@ -81,8 +73,7 @@ class SizePrior:
         rough = ["steep"] if all(unknown) else ["steep", "rough"]
         self.model_axes = model.get(self.kind, ["smooth", "length", *rough])
         self._axes = [*self.model_axes, "emulator"]
-        self._axes += ["broad"] * (varied and self.kind != "none")
-        self._axes += ["growth"] * (varied and self.kind == "auto")
+        self._axes += ["growth"] * (grows and self.kind == "auto")
         self._axes += [f"{key}{i}" for i in np.flatnonzero(unknown) for key in ("noise", "growth")]
         self.size = len(self._axes)
 
@@ -94,9 +85,8 @@ class SizePrior:
         smooth = self.expected * _lomax(given["smooth"]) if "smooth" in given else zero
         shortest, longest = self.lengths
         length = shortest * (longest / shortest) ** ndtr(given.get("length", zero))
-        broad = (3 * given["broad"]).sigmoid() if "broad" in given else zero
         rough, steep = (
-            (1 - broad) * (ROUGH * smooth * given[key].exp()) ** 2 if key in given else zero
+            (ROUGH * smooth * given[key].exp()) ** 2 if key in given else zero
             for key in ("rough", "steep")
         )
         growth = ndtr(given["growth"]) ** 2 if "growth" in given else zero
@@ -109,21 +99,20 @@ class SizePrior:
             noises.append(noise)
             parts.append(torch.stack(shapes, dim=1))
         return Sizes(
-            smooth, length, broad, growth, emulator, torch.stack(noises, 1), torch.stack(parts, 1)
+            smooth, length, growth, emulator, torch.stack(noises, 1), torch.stack(parts, 1)
         )
 
     def model_point(self, values: np.ndarray) -> np.ndarray:
         """The point with these `values` along the `model_axes`, and at the median of the others."""
         return np.pad(values.clip(-7, 7), (0, self.size - len(values)))
 
-    def starts(self, residuals: list[float]) -> np.ndarray:
-        """Points from rough to smooth, whose errors share each observation's RMS residual."""
+    def start(self, residuals: list[float]) -> np.ndarray:
+        """A point at which the errors share each observation's root mean square residual."""
         sizes = {f"noise{i}": rms / (EXPECTED * self._spread) for i, rms in enumerate(residuals)}
         sizes["smooth"] = float(np.median(residuals)) / self.expected / 2
         known = torch.tensor([sizes.get(axis, 1.0) for axis in self._axes], dtype=torch.float64)
         points = ndtri(1 - (1 + known / 3) ** -3).clamp(-5, 5).numpy()
-        smoothness = np.outer([-1, 0, 1, 2], np.isin(self._axes, ["length", "broad"]))
-        return np.where([axis in sizes for axis in self._axes], points, smoothness)
+        return np.where([axis in sizes for axis in self._axes], points, 0)
 
 
 def _lomax(normal: Tensor) -> Tensor:
