@@ -4,7 +4,8 @@ import pytest
 import xarray as xr
 
 import torchcal
-from torchcal import Field, Grid, InputError, Measured, Output, TimeAxis
+from torchcal import Field, Grid, InputError, Marks, Measured, Output, TimeAxis
+from torchcal.core.observing import place
 from torchcal.formats.observations.kinds import read_observations
 
 GRID = Grid.north_up(2, 3, west=0, north=20, cell=10)
@@ -59,6 +60,30 @@ def test_errors_follow_their_values_when_these_are_reordered_or_converted():
     table = pd.DataFrame({"time": [2, 0, 1], "depth_cm": [300.0, 100, 200]})
     (seen,) = read_observations(table, TimeAxis([0, 1, 2]), DEPTH, sd=[0.3, 0.1, 0.2])
     np.testing.assert_allclose([seen.field.values, seen.sds], [[1, 2, 3], [0.1, 0.2, 0.3]])
+
+
+@pytest.mark.parametrize(("offset", "added"), [(0.25, 0.25), ("Infer", 0), (None, 0)])
+def test_a_datum_offset_is_added_to_wet_readings(offset, added):
+    ground = np.full(6, 100.0)
+    marks = Marks(GRID.points[:2], [101, np.nan], "elevation", dry=[False, True])
+    levels = {"file": [[101, 102, np.nan], [103, 104, 105]], "quantity": "elevation"}
+    for given, support, expected in [
+        (marks, GRID, [1 + added, 0]),
+        ([[0, 1.5, 1.5], [0, 0, 0]], GRID, [0, 1.5 + added, 1.5 + added, 0, 0, 0]),
+        (levels, GRID, np.arange(1, 6) + added),
+        ([-1.0, 0, 1], TimeAxis([0, 1, 2]), np.arange(-1, 2) + added),
+    ]:
+        (seen,) = read_observations(given, support, DEPTH, terrain=ground, datum_offset=offset)
+        np.testing.assert_allclose(place(seen, support, "depth", ground).values, expected)
+        assert (seen.datum_offset == "infer") == (offset == "Infer")
+
+
+@pytest.mark.parametrize("offset", ["guess", np.nan, True, [1, 2]])
+def test_unusable_datum_offsets_are_refused(offset):
+    with pytest.raises(InputError, match="number or infer"):
+        Measured(MAP, datum_offset=offset)
+    with pytest.raises(InputError, match="number or infer"):
+        read_observations(MAP, GRID, DEPTH, datum_offset=offset)
 
 
 @pytest.mark.filterwarnings("ignore::torchcal.TorchcalWarning")

@@ -1,7 +1,7 @@
 """What was seen after a flood. Lengths are in the output's units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, Literal
@@ -13,8 +13,10 @@ from torchcal.core.crs import crs_name, crs_text, reproject
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.resampling import locate, same_cells
-from torchcal.core.supports import Support
-from torchcal.core.units import converted
+from torchcal.core.supports import Grid, Mesh, Support
+from torchcal.core.units import converted, is_elevation
+
+DatumOffset = float | Literal["infer"] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +24,19 @@ class Measured:
     """The output itself, as a map, a series or a number, on any support and with NaN for gaps.
 
     `sd` is the measurement error: one number, or one per reading as a `Field` on the same cells or
-    an array that broadcasts to the values. None or NaN has it estimated.
+    an array that broadcasts to the values. None or NaN has it estimated. `datum_offset` is added
+    to the readings to put them on the model's datum; "infer" has it estimated.
     """
 
     field: Field
     sd: Field | np.ndarray | float | None = None
+    datum_offset: DatumOffset = None
 
     def __post_init__(self) -> None:
         check_type(self.field, Field, "field", "Field(values, emulator.support)")
         sd = None if self.sd is None else _per_reading(self.sd, self.field)
         object.__setattr__(self, "sd", _checked_sd(sd, self.source))
+        object.__setattr__(self, "datum_offset", _checked_offset(self.datum_offset, self.source))
         if np.isinf(self.field.values).any() or np.isnan(self.field.values).all():
             raise InputError(
                 f"{self.source} is empty or holds infinite values. Mark gaps as nodata, and "
@@ -52,6 +57,16 @@ class Measured:
             sds = np.take_along_axis(sds, highest, axis=0)
         return sds.flatten()
 
+    def shifted(self, quantity: str | None = None) -> Field:
+        """The field on the model's datum, for the output named `quantity`. Dry cells stay dry."""
+        offset, field = known_offset(self.datum_offset), self.field
+        if not offset:
+            return field
+        values = field.values.astype(float) + offset
+        if isinstance(field.support, Grid | Mesh) and not is_elevation(quantity):
+            values = np.where(field.values <= 0, field.values, np.maximum(values, 0))
+        return replace(field, values=values)
+
     def describe(self) -> str:
         gaps = int(np.isnan(self.field.values).sum())
         missing = f", {gaps} missing" if gaps else ""
@@ -65,7 +80,8 @@ class Marks:
     `values` are depths or water elevations, as `quantity` says. A mark that is `dry`, or whose
     depth is zero, only says that the water stayed below the ground; its value may be NaN. `sd`
     is one error or one per mark; None or NaN has it estimated. Without `crs` the points are in
-    the emulator's.
+    the emulator's. `datum_offset` is added to the values to put them on the model's datum;
+    "infer" has it estimated.
     """
 
     points: np.ndarray
@@ -76,6 +92,7 @@ class Marks:
     names: Sequence[str] | None = None
     crs: str | None = None
     source: str = "marks"
+    datum_offset: DatumOffset = None
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
@@ -83,6 +100,7 @@ class Marks:
         put("values", as_floats(self.values, f"{self.source}: values").astype(float).ravel())
         put("sd", _checked_sd(self.sd, self.source))
         put("crs", crs_text(self.crs))
+        put("datum_offset", _checked_offset(self.datum_offset, self.source))
         count = self.values.size
         others: list[Any] = [self.sd, self.dry, self.names]
         fitting = all(np.shape(each) in ((), (count,)) for each in others)
@@ -123,7 +141,8 @@ class Marks:
                 "convert it with. Add 'terrain' to the study and train again, or convert the marks."
             )
         ground = 0.0 if terrain is None else terrain.ravel()[cells]
-        values = self.values + (ground if elevations else -ground) if converted else self.values
+        values = self.values + known_offset(self.datum_offset)
+        values = values + (ground if elevations else -ground) if converted else values
         return cells, np.where(self.is_dry, ground if elevations else 0, values)
 
     def describe(self) -> str:
@@ -170,6 +189,23 @@ class Extent:
 
 
 Observation = Measured | Marks | Extent
+
+
+def known_offset(datum_offset: DatumOffset) -> float:
+    """What is added to the readings: nothing if the offset is left out, or is to be inferred."""
+    return 0.0 if datum_offset is None or isinstance(datum_offset, str) else datum_offset
+
+
+def _checked_offset(given: Any, source: str) -> DatumOffset:
+    if given is None:
+        return None
+    if isinstance(given, str) and given.strip().lower() == "infer":
+        return "infer"
+    if isinstance(given, bool) or not isinstance(given, Real) or not np.isfinite(float(given)):
+        raise InputError(
+            f"{source}: datum_offset={given!r} cannot be used. Give a number or infer."
+        )
+    return float(given)
 
 
 def _per_reading(sd: Field | np.ndarray | float, field: Field) -> np.ndarray:

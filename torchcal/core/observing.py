@@ -98,7 +98,10 @@ def place(
         sd = np.full(len(cells), np.nan if observation.sd is None else observation.sd, float)
         matrix, labels = _one_each(cells, support.size), np.array(observation.labels)
         return Placed(source, support, matrix, values, sd, observation.is_dry, labels)
-    field = observation.field.peak()
+    field = (
+        observation.shifted(quantity) if isinstance(observation, Measured) else observation.field
+    )
+    field = field.peak()
     known = np.flatnonzero(np.isfinite(field.flat))
     pool, matrix = overlay(field.support, known, support, how, source)
     sds = observation.sds if isinstance(observation, Measured) else np.full(field.flat.size, np.nan)

@@ -1,6 +1,7 @@
 """The keys that say what an observation file leaves unsaid."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -19,7 +20,7 @@ from torchcal.formats.outputs import as_field
 
 
 class ObservationKeys(Config):
-    """`sd` and `threshold` are in the output's units, whatever `units` says of the file.
+    """`sd`, `threshold` and `datum_offset` are in the output's units, whatever the file's are.
 
     An `sd` for each reading is held as nested lists, or as a `Field`.
     """
@@ -35,11 +36,20 @@ class ObservationKeys(Config):
     threshold: float | None = pydantic.Field(default=None, ge=0)
     variable: str | None = None
     date_format: str | None = None
+    datum_offset: float | Literal["infer"] | None = None
 
     @field_validator("kind", "quantity", mode="before")
     @classmethod
     def _any_case(cls, value: Any) -> Any:
         return value.lower() if isinstance(value, str) else value
+
+    @field_validator("datum_offset", mode="wrap")
+    @classmethod
+    def _number_or_infer(cls, value: Any, either: Callable[[Any], Any]) -> Any:
+        if not isinstance(value, bool):
+            with suppress(pydantic.ValidationError):
+                return either(value.strip().lower() if isinstance(value, str) else value)
+        raise ValueError("it must be a number or infer")
 
     @field_validator("sd", mode="wrap")
     @classmethod

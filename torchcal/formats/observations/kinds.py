@@ -12,7 +12,7 @@ import pandas as pd
 from torchcal.core.crs import crs_name, reproject
 from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
-from torchcal.core.observations import Extent, Marks, Measured, Observation
+from torchcal.core.observations import Extent, Marks, Measured, Observation, known_offset
 from torchcal.core.resampling import locate, weights
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Scalar, Support, TimeAxis
@@ -27,8 +27,8 @@ from torchcal.formats.vectors.geojson import read_points
 
 _NODATA = (-999, -999.9, -999.99, -9999, -99999, -999999, -32767, -32768)
 _USED_BY = {
-    Measured: {"kind", "quantity", "units", "crs", "sd", "variable", "date_format"},
-    Marks: {"kind", "quantity", "units", "crs", "sd", "variable"},
+    Measured: {"kind", "quantity", "units", "crs", "sd", "variable", "date_format", "datum_offset"},
+    Marks: {"kind", "quantity", "units", "crs", "sd", "variable", "datum_offset"},
     Extent: {"kind", "crs", "error_rate", "threshold", "variable"},
 }
 _EXCEL_1970 = 25_569
@@ -69,8 +69,10 @@ def read_observations(
             own = ObservationKeys.check(dict(own) | changes, prefix=f"{_name(item, index)}: ")
         observation = item
         file_keys = FileKeys(_name(item, index), own, given, output)
-        if isinstance(item, Measured | Marks) and item.sd is None and file_keys.get("sd"):
-            observation = replace(item, sd=file_keys.get("sd"))
+        if isinstance(item, Measured | Marks):
+            unsaid = [key for key in ("sd", "datum_offset") if getattr(item, key) is None]
+            filled = {key: file_keys.get(key) for key in unsaid if file_keys.get(key) is not None}
+            observation = replace(item, **filled) if filled else item
         elif not isinstance(item, Observation):
             observation = _read(item, file_keys, support, terrain)
             if len(items) > 1 or own != given:
@@ -135,7 +137,7 @@ def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | Non
     if mapped:
         return _map(_located(field, keys, support), sd, keys, support, terrain)
     field = _timed(field, keys, support, timed or not counts_steps(field.support))
-    return Measured(_scaled(field, keys), sd)
+    return Measured(_scaled(field, keys), sd, keys.get("datum_offset"))
 
 
 def _load(item: Any, keys: FileKeys) -> tuple[Field | Sheet, str | None]:
@@ -232,7 +234,7 @@ def _map(
                 "If its nodata value marks dry land, set those pixels to 0."
             )
         return Extent(field, keys.get("error_rate"), keys.get("threshold") or 0.0)
-    field = _scaled(field, keys)
+    field, offset = _scaled(field, keys), keys.get("datum_offset")
     stated = "elevation" if is_elevation(field.name) else None
     if (keys.own.quantity or stated) == "elevation" and not is_elevation(keys.output.name):
         if terrain is None:
@@ -242,18 +244,21 @@ def _map(
             )
         cell = locate(field.support, reproject(support.points, support.crs, field.support.crs))
         above = np.where(cell >= 0, field.flat[cell], np.nan) - terrain.ravel()
+        # Added here, since it decides which cells are dry.
+        above, offset = above + known_offset(offset), offset if offset == "infer" else None
         _check_heights(above, keys.source)
         keys.note("water elevations are turned into depths over the emulator's terrain.")
         field = replace(field, values=np.maximum(above, 0), support=support, terrain=None)
         sd = sd[cell] if np.ndim(sd) else sd
-    return Measured(field, sd)
+    return Measured(field, sd, offset)
 
 
 def _checked(marks: Marks, support: Support, terrain: np.ndarray | None) -> Marks:
     if marks.quantity == "elevation" and terrain is not None:
         cells = weights(support, reproject(marks.points, marks.crs, support.crs), nearest=True)
         inside = (cells.sum(axis=1) > 0) & ~marks.is_dry
-        _check_heights((marks.values - cells @ terrain.ravel())[inside], marks.source)
+        above = marks.values + known_offset(marks.datum_offset) - cells @ terrain.ravel()
+        _check_heights(above[inside], marks.source)
     return marks
 
 
@@ -263,7 +268,7 @@ def _check_heights(above_ground: np.ndarray, source: str) -> None:
         raise InputError(
             f"The water elevations in {source} lie about {abs(typical):.0f} "
             f"{'above' if typical > 0 else 'below'} the model's ground. Check their datum, and "
-            "the keys 'units' (such as units=ft) and 'quantity'."
+            "the keys 'units' (such as units=ft), 'quantity' and 'datum_offset'."
         )
 
 

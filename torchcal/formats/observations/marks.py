@@ -83,6 +83,7 @@ def read_marks(
         names=_names(table, [name for name in others if name != column]),
         crs=crs,
         source=source,
+        datum_offset=keys.get("datum_offset"),
     )
 
 
