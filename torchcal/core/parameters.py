@@ -1,66 +1,21 @@
 """The simulator's uncertain parameters: ranges, priors and mixtures."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, SupportsFloat
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from torchcal.core.checks import check_type
 from torchcal.core.errors import InputError, choices
-from torchcal.core.priors import Prior
+from torchcal.core.names import spellings
+from torchcal.core.parameter import Parameter as Parameter
 
 # Tables are typed with few digits: a value may pass its bound by this share of the range,
 # and shares may miss one by this much each.
 _RANGE_ROUNDING = 1e-6
 _SHARE_ROUNDING = 0.005
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One parameter. With `log`, designs and emulators work on its logarithm.
-
-    `prior` is a `Prior`, the name of one, or a torch distribution, and is cut to the range:
-
-        Parameter("roughness", 0.01, 0.1, prior=torch.distributions.Gamma(4.0, 100.0))
-    """
-
-    name: str
-    low: float
-    high: float
-    prior: Any = "uniform"
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        check_type(self.name, str, "A parameter's name", "text")
-        # Results are NetCDF files, with a variable of this name over `chain` and `draw`.
-        if not re.fullmatch(r"\w([^/\x00-\x1f]{0,58}[^/\s])?", self.name) or self.name in (
-            "chain",
-            "draw",
-        ):
-            raise InputError(
-                f"'{self.name}' cannot name a parameter. Use up to 60 characters without a slash, "
-                "starting with a letter or digit, and neither 'chain' nor 'draw'."
-            )
-        for end, value in (("low", self.low), ("high", self.high)):
-            check_type(value, SupportsFloat, f"The {end} of '{self.name}'", "a number")
-            object.__setattr__(self, end, value if type(value) is int else float(value))
-        if not (np.isfinite([self.low, self.high]).all() and self.low < self.high):
-            raise InputError(
-                f"Parameter '{self.name}' has the range {self.low} to {self.high}. "
-                "Give finite numbers with low below high."
-            )
-        try:
-            object.__setattr__(self, "prior", Prior.of(self.prior, self.low, self.high))
-        except InputError as error:
-            raise InputError(f"Parameter '{self.name}': {error}") from None
-        if (self.log or self.prior.logged) and self.low <= 0:
-            raise InputError(
-                f"Parameter '{self.name}' is on a log scale, so its low must be above zero."
-            )
 
 
 @dataclass(frozen=True)
@@ -81,6 +36,8 @@ class ParameterSpace:
                 )
         if self.mixture and len(set(self.mixture)) < max(2, len(self.mixture)):
             raise InputError("A mixture needs two or more shares, each named once.")
+        if self.discrete[self.shares].any():
+            raise InputError("The shares of a mixture cannot be integers or categories.")
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -106,6 +63,25 @@ class ParameterSpace:
         return np.array([parameter.log for parameter in self], dtype=bool)
 
     @property
+    def discrete(self) -> np.ndarray:
+        """Which parameters are integers or categories."""
+        return np.array([parameter.discrete for parameter in self], dtype=bool)
+
+    @property
+    def categorical(self) -> np.ndarray:
+        """Which parameters are categories, whose values have no order."""
+        return np.array([bool(parameter.choices) for parameter in self], dtype=bool)
+
+    @property
+    def middle(self) -> np.ndarray:
+        """A valid setting in the middle of every range."""
+        values = self.from_unit(np.full(len(self), 0.5))
+        if self.mixture:
+            low, high = self.low[self.shares], self.high[self.shares]
+            values[self.shares] = low + (high - low) * (1 - low.sum()) / (high - low).sum()
+        return values
+
+    @property
     def shares(self) -> list[int]:
         """The columns of the mixture."""
         return [self.names.index(name) for name in self.mixture]
@@ -115,11 +91,17 @@ class ParameterSpace:
         low, high = self._scaled(self.low), self._scaled(self.high)
         return (self._scaled(values) - low) / (high - low)
 
-    def from_unit(self, unit: ArrayLike) -> np.ndarray:
-        """The inverse of `to_unit`."""
+    def from_unit(self, unit: ArrayLike, *, whole: bool = True) -> np.ndarray:
+        """The inverse of `to_unit`. Unless `whole` is off, integers and categories come out whole.
+
+        Each of their values then has equal room in the cube; on a log scale, the nearest is taken.
+        """
         low, high = self._scaled(self.low), self._scaled(self.high)
-        values = low + np.asarray(unit, dtype=float) * (high - low)
+        even = self.discrete & ~self.logged & whole
+        values = low + np.asarray(unit, dtype=float) * (high - low + even)
         values[..., self.logged] = np.exp(values[..., self.logged])
+        values[..., even] = np.floor(values[..., even])
+        values[..., self.discrete & whole] = np.round(values[..., self.discrete & whole])
         return np.clip(values, self.low, self.high)
 
     def _scaled(self, values: ArrayLike) -> np.ndarray:
@@ -145,18 +127,28 @@ class ParameterSpace:
     def matrix(self, design: Any, source: str = "design") -> np.ndarray:
         """Checked settings `(runs, parameters)` from a table, a mapping of columns or an array."""
         table = self.table(design, source)
-        values = table[self.names].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
-        slack = _RANGE_ROUNDING * (self.high - self.low)
+        values = np.empty((len(table), len(self)), order="F")
+        for column, parameter in enumerate(self):
+            values[:, column] = parameter.numbers(table[parameter.name])
+        slack = _RANGE_ROUNDING * np.where(self.discrete, 1, self.high - self.low)
         inside = (values >= self.low - slack) & (values <= self.high + slack)
+        whole = np.where(self.discrete & inside, np.round(values), values)
+        inside &= np.isclose(values, whole, rtol=0, atol=_RANGE_ROUNDING)
         for row, column in np.argwhere(~inside)[:1]:
             parameter = self.parameters[column]
-            place = f"{source}, row {row + 1}: {parameter.name} = {table[parameter.name].iloc[row]}"
+            cell = table[parameter.name].iloc[row]
+            place = f"{source}, row {row + 1}: {parameter.name} = {cell}"
+            if parameter.choices:
+                raise InputError(f"{place} is not a choice. {choices(cell, parameter.choices)}")
+            if parameter.low < values[row, column] < parameter.high:
+                raise InputError(f"{place} is not a whole number. Correct it.")
             if np.isnan(values[row, column]):
                 raise InputError(f"{place} is not a number. Fill it in or remove the row.")
             raise InputError(
                 f"{place} is outside its range, {parameter.low:g} to {parameter.high:g}. "
                 "Correct the value or widen the range in the study."
             )
+        values[:] = whole
         if self.mixture:
             totals = values[:, self.shares].sum(axis=1)
             for row in np.flatnonzero(abs(totals - 1) > _SHARE_ROUNDING * len(self.mixture))[:1]:
@@ -181,11 +173,15 @@ class ParameterSpace:
                     f"{source} has shape {values.shape}. Give one row per run, with a column "
                     f"for each of: {', '.join(self.names)}."
                 )
-            return pd.DataFrame(values, columns=self.names)
+            table = pd.DataFrame(values, columns=self.names)
+            for each in (each for each in self if each.choices and values.dtype.kind in "fiu"):
+                texts = dict(enumerate(each.choices))
+                table[each.name] = [texts.get(at, f"index {at}") for at in table[each.name]]
+            return table
         spelling = {}
         for name in self.names:
-            found = [c for c in design.columns if str(c).strip().casefold() == name.casefold()]
-            if len(found) != 1:
+            found = spellings(name, design.columns, self.names)
+            if len(found) != 1 or found[0] in spelling:
                 raise InputError(
                     f"{source} needs exactly one column named '{name}'; its columns are: "
                     f"{', '.join(map(str, design.columns))}."
@@ -193,25 +189,62 @@ class ParameterSpace:
             spelling[found[0]] = name
         return design.rename(columns=spelling).reset_index(drop=True)
 
+    def labelled(self, settings: ArrayLike) -> pd.DataFrame:
+        """Settings `(runs, parameters)` as a table: categories as text, integers as `int`."""
+        table = self.table(np.asarray(settings, dtype=float), "the settings")
+        whole = [each.name for each in self if each.integer]
+        return table.round(dict.fromkeys(whole, 0)).astype(dict.fromkeys(whole, np.int64))
+
     def state(self) -> dict[str, Any]:
         """Plain data for a saved file."""
         parameters = [asdict(each) for each in self]
-        for prior in (each["prior"] for each in parameters if not each["prior"]["table"]):
-            del prior["table"]  # checkpoints are recognised by a digest of this state
+        for part in (*parameters, *(each["prior"] for each in parameters)):
+            for key in ("table", "weights", "integer", "choices"):
+                if not part.get(key):  # checkpoints are recognised by a digest of this state
+                    part.pop(key, None)
         return {"parameters": parameters, "mixture": list(self.mixture)}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "ParameterSpace":
         return cls(tuple(Parameter(**p) for p in state["parameters"]), tuple(state["mixture"]))
 
+    def without(self, names: Iterable[str], source: str = "A level") -> "ParameterSpace":
+        """The parameters that `source` has, if it lacks those of these `names`."""
+        lost = set()
+        for name in names:
+            found = spellings(name, self.names)
+            if len(found) != 1:
+                raise InputError(
+                    f"{source} lacks '{name}', which is no parameter. {choices(name, self.names)}"
+                )
+            lost.add(found[0])
+        mixture = tuple(name for name in self.mixture if name not in lost)
+        if mixture not in ((), self.mixture) or (lost and len(lost) == len(self)):
+            raise InputError(
+                f"{source} cannot lack {', '.join(sorted(lost))}. A level needs some parameter, "
+                "and all shares of a mixture or none."
+            )
+        return ParameterSpace(tuple(each for each in self if each.name not in lost), mixture)
+
     @classmethod
     def of(cls, parameters: "Parameters", mixture: Sequence[str] = ()) -> "ParameterSpace":
-        """From `Parameter` objects, or from `{name: (low, high)}`."""
+        """From `Parameter` objects, or from `{name: (low, high)}` and `{name: ("a", "b")}`."""
         if isinstance(parameters, ParameterSpace):
             return cls(parameters.parameters, tuple(mixture) or parameters.mixture)
         if isinstance(parameters, Mapping):
-            parameters = [Parameter(name, low, high) for name, (low, high) in parameters.items()]
+            parameters = [_shorthand(name, given) for name, given in parameters.items()]
         return cls(tuple(parameters), tuple(mixture))
 
 
-Parameters = ParameterSpace | Sequence[Parameter] | Mapping[str, tuple[float, float]]
+def _shorthand(name: str, given: Any) -> Parameter:
+    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if items and all(isinstance(each, str) for each in items):
+        return Parameter(name, choices=tuple(items))
+    if len(items) != 2:
+        raise InputError(f"Parameter '{name}' needs (low, high), or its choices as text.")
+    return Parameter(name, *items)
+
+
+Parameters = (
+    ParameterSpace | Sequence[Parameter] | Mapping[str, tuple[float, float] | Sequence[str]]
+)

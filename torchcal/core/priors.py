@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from torchcal.core.checks import as_floats
 from torchcal.core.errors import InputError, choices
 
 _KEYS = {
@@ -23,6 +24,7 @@ _KEYS = {
     "log-normal": ("mean", "sd"),
     "beta": ("alpha", "beta"),
     "table": (),
+    "weights": (),
 }
 # A table is refined until the log density changes and bends this little between knots, wherever it
 # is within so much of its peak. Forty halvings pin down a jump to the precision of a float.
@@ -38,7 +40,8 @@ class Prior:
 
     `normal` takes `mean` and `sd`; `log-normal` takes those of the natural logarithm; `beta`
     takes `alpha` and `beta` and is stretched over the range. Any other torch distribution is kept
-    as a `table` of values and their log densities.
+    as a `table` of values and their log densities. `weights` gives one for each value of an
+    integer or a category, in order.
     """
 
     kind: str = "uniform"
@@ -47,6 +50,7 @@ class Prior:
     alpha: float | None = None
     beta: float | None = None
     table: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
+    weights: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in _KEYS or (self.kind == "table") != (self.table is not None):
@@ -61,22 +65,35 @@ class Prior:
                 raise InputError(f"A {self.kind} prior cannot have {key} = {value}.")
         if self.table is not None:
             object.__setattr__(self, "table", tuple(map(tuple, self.table)))
+        if (self.kind == "weights") != (self.weights is not None):
+            verb = "needs" if self.weights is None else "does not take"
+            raise InputError(f"A {self.kind} prior {verb} 'weights'.")
+        if self.weights is not None:
+            weights = as_floats(self.weights, "A prior's list of weights")
+            if weights.ndim != 1 or not (0 < weights.sum() < np.inf and weights.min() >= 0):
+                raise InputError("A prior's weights must be numbers from 0 up, and not all 0.")
+            object.__setattr__(self, "weights", tuple(weights.tolist()))
 
     @classmethod
-    def of(cls, given: Any, low: float, high: float) -> "Prior":
-        """From a name, a mapping of keys or a torch distribution, for the range `low` to `high`."""
+    def of(cls, given: Any, low: float, high: float, *, whole: bool = False) -> "Prior":
+        """From a name, a mapping of keys, weights or a torch distribution, for this range.
+
+        With `whole` values, the range reaches half a step beyond the first and the last.
+        """
         if isinstance(given, Prior):
             return given
         if given is None or isinstance(given, str):
             return cls((given or "uniform").strip().casefold())
         if isinstance(given, Mapping) and set(given) <= set(cls.__dataclass_fields__):
             return cls(**given)
+        if isinstance(given, list | tuple | np.ndarray):
+            return cls("weights", weights=tuple(given))
         if not hasattr(given, "log_prob"):
             raise InputError(
                 f"{given!r} is not a prior. Give a name such as 'log-uniform', a torchcal.Prior "
                 "or a torch distribution."
             )
-        return _from_torch(given, low, high)
+        return _from_torch(given, low, high, whole)
 
     @property
     def logged(self) -> bool:
@@ -123,24 +140,48 @@ class Prior:
             values = first + shares * (last - first)
         return np.clip(np.exp(values) if self.logged else values, low, high)
 
+    def masses(self, edges: np.ndarray) -> np.ndarray:
+        """The probability between each two `edges`, of which the outer ones are the range."""
+        from scipy import stats
+
+        prior: Any = self
+        edges = np.log(edges) if self.logged else edges
+        if self.weights is not None:
+            masses = np.array(self.weights)
+        elif self.table is not None:
+            knots, heights = np.array(self.table)
+            masses = np.diff(np.interp(edges, knots, np.r_[0, _masses(knots, heights).cumsum()]))
+        elif self.kind.endswith("normal"):
+            scores = (edges - prior.mean) / prior.sd
+            masses = special.softmax(_log_normal_masses(scores[:-1], scores[1:]))
+        elif self.kind == "beta":
+            law = stats.beta(prior.alpha, prior.beta, edges[0], edges[-1] - edges[0])
+            masses = np.diff(law.cdf(edges))
+        else:
+            masses = np.diff(edges)
+        return masses / masses.sum()
+
+
+def _log_normal_masses(low: Any, high: Any) -> Any:
+    """The logarithm of the integral of `exp(-z^2 / 2)`, also far out in a tail."""
+    below, above = special.log_ndtr(np.where(low > 0, [-high, -low], [low, high]))
+    return above + np.log(-np.expm1(below - above)) + 0.5 * np.log(2 * np.pi)
+
 
 @cache
 def _log_normal_mass(low: float, high: float) -> float:
-    """The logarithm of the integral of `exp(-z^2 / 2)`, also far out in a tail."""
-    low, high = (-high, -low) if low > 0 else (low, high)
-    below, above = special.log_ndtr([low, high])
-    return float(above + np.log(-np.expm1(below - above)) + 0.5 * np.log(2 * np.pi))
+    return float(_log_normal_masses(low, high))
 
 
 def _masses(knots: np.ndarray, heights: np.ndarray) -> np.ndarray:
     return np.diff(knots) * (np.exp(heights[1:]) + np.exp(heights[:-1])) / 2
 
 
-def _from_torch(law: Any, low: float, high: float) -> Prior:
+def _from_torch(law: Any, low: float, high: float, whole: bool) -> Prior:
     import torch
 
     name = type(law).__name__
-    if (law.batch_shape + law.event_shape).numel() != 1 or law.support.is_discrete:
+    if (law.batch_shape + law.event_shape).numel() != 1 or (law.support.is_discrete and not whole):
         raise InputError(f"This {name} cannot be a prior. Give one continuous distribution.")
     for kind, family in (("normal", "Normal"), ("log-normal", "LogNormal")):
         if isinstance(law, getattr(torch.distributions, family)) and (low > 0 or kind == "normal"):
@@ -155,6 +196,9 @@ def _from_torch(law: Any, low: float, high: float) -> Prior:
             heights[inside.cpu().numpy()] = law.log_prob(points[inside]).cpu().numpy()
         return np.nan_to_num(heights, nan=_NEVER, posinf=_NEVER, neginf=_NEVER)
 
+    if law.support.is_discrete:
+        heights = log_density(np.arange(low + 0.5, high))
+        return Prior("weights", weights=tuple(np.exp(heights - max(heights.max(), _NEVER / 2))))
     # The ends of the support are knots too, so that a narrow one is not stepped over.
     ends = [float(getattr(law.support, end, low)) for end in ("lower_bound", "upper_bound")]
     knots = np.unique(np.r_[np.linspace(low, high, 257), np.clip(ends, low, high)])

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.checks import as_floats, check_type
-from torchcal.core.errors import InputError, choices, warn
+from torchcal.core.errors import InputError, choices, listing, warn
 from torchcal.core.failures import Problems, failed_runs, failure_report
 from torchcal.core.fields import Field
+from torchcal.core.names import resembles, spellings
 from torchcal.core.parameters import Parameters, ParameterSpace
 from torchcal.core.resampling import Resampler
 from torchcal.core.supports import Support, support_for
@@ -51,7 +52,8 @@ class Level:
     `outputs` is an array or table with a row per run, a sequence of arrays or `Field`s, or a
     function from a row number to either, which is called whenever that run is needed. `support`
     defaults to that of the first run. `terrain` has a value per cell, or is a `Field` on any grid
-    that covers them. `source` names the design in messages.
+    that covers them. `source` names the design in messages. `absent` names the parameters that a
+    coarse level's simulator does not have; its design needs no column for them.
     """
 
     def __init__(
@@ -63,8 +65,11 @@ class Level:
         support: Support | None = None,
         terrain: Field | np.ndarray | None = None,
         source: str | None = None,
+        absent: Sequence[str] | str = (),
     ) -> None:
         self.name = str(name)
+        check_type(absent, Iterable, "absent", "a list of parameters' names")
+        self.absent = (absent,) if isinstance(absent, str) else tuple(map(str, absent))
         self.source = source or f"the design of level '{name}'"
         self.design = _design(design, self.source)
         self._read = outputs if callable(outputs) else _by_row(outputs, len(self), self.name)
@@ -202,6 +207,9 @@ class Level:
 def _design(design: Any, source: str) -> Any:
     """A table, or an array with a row per run."""
     if not isinstance(design, pd.DataFrame | Mapping):
+        rows = isinstance(design, list | tuple | np.ndarray) and np.array(design, dtype=object)
+        if rows is not False and any(isinstance(cell, str) for cell in rows.flat):
+            return rows  # of categories
         return np.atleast_1d(as_floats(design, source))
     try:
         return pd.DataFrame(dict(design)) if isinstance(design, Mapping) else design
@@ -224,6 +232,36 @@ def _by_row(outputs: Any, rows: int, level: str) -> Callable[[int], Any]:
             "Give exactly one output per row."
         )
     return partial(getitem, outputs)
+
+
+def full_design(
+    space: ParameterSpace, design: Any, source: str, absent: Sequence[str], coarse: bool
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The design with a column for every parameter, and the names of those that it lacks.
+
+    Those are the `absent` ones, and any for which a `coarse` level's table has no column, nor one
+    that might be it misspelt. They are held at the middle of their ranges.
+    """
+    own = space.without(absent, source)
+    if coarse and isinstance(design, pd.DataFrame):
+        found = {name: spellings(name, design.columns, space.names) for name in own.names}
+        spare = [c for c in design.columns if not any(c in each for each in found.values())]
+        lost = [name for name in own.names if not found[name]]
+        if 0 < len(lost) < len(own) and not any(resembles(name, spare) for name in lost):
+            own = own.without(lost, source)
+            warn(
+                f"{source} has no column for {listing(lost)}, so that level is taken to lack "
+                f"{'them' if len(lost) > 1 else 'it'}. If that is right, list "
+                f"{'them' if len(lost) > 1 else 'it'} under the level's 'absent'."
+            )
+    lacking = tuple(name for name in space.names if name not in own.names)
+    full = not isinstance(design, pd.DataFrame) and np.shape(design)[1:] == (len(space),)
+    table = (space if full else own).table(design, source)
+    for parameter, value in zip(space, space.middle, strict=True):
+        if parameter.name in lacking:
+            table = table.drop(columns=spellings(parameter.name, table.columns, own.names))
+            table[parameter.name] = parameter.label(value)
+    return table, lacking
 
 
 def chosen_levels(names: Any, known: list[str], source: str) -> list[str]:
@@ -263,20 +301,25 @@ class Study:
         names = [level.name for level in levels]
         if not names or len(set(names)) < len(names):
             raise InputError(f"{source} needs one or more levels, each with a name of its own.")
-        self.levels = tuple(
-            level._with(design=self.space.table(level.design, level.source), _output=self.output)
-            for level in levels
-        )
+        self.levels = tuple(self._adopted(level, level is not levels[-1]) for level in levels)
         for level in self.levels:
             self.inputs(level)
+
+    def _adopted(self, level: Level, coarse: bool) -> Level:
+        design, absent = full_design(self.space, level.design, level.source, level.absent, coarse)
+        return level._with(design=design, absent=absent, _output=self.output)
 
     @property
     def fine(self) -> Level:
         return self.levels[-1]
 
     def inputs(self, level: Level) -> np.ndarray:
-        """A level's settings `(runs, parameters)`."""
+        """A level's settings `(runs, parameters)`. Those that it lacks are a constant."""
         return self.space.matrix(level.design, level.source)
+
+    def absent(self, level: Level) -> np.ndarray:
+        """Which parameters a level lacks."""
+        return np.array([name in level.absent for name in self.space.names], dtype=bool)
 
     def with_levels(self, levels: Sequence[Level]) -> "Study":
         """The same parameters and output with other runs."""

@@ -98,7 +98,7 @@ levels:
         ("high: 0.5", "high: -1", "low below high"),
         ("high: 0.5", "high: 0.35", r"design\.csv, row 4: n = 0.4 is outside"),
         ("high: 0.5", "high: lots", r"parameters\.n\.high"),
-        ("output:", "version: 2\noutput:", "newer than this torchcal"),
+        ("output:", "version: 99\noutput:", "newer than this torchcal"),
         ("output:", "parameters: {}\noutput:", "line 3.*'parameters' repeats"),
         ("output:", "crs: runs/2.asc\noutput:", "not a coordinate system"),
         ("lower: 0", "start: 2011-09-01, step: 1", "needs a step with its unit"),

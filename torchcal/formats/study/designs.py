@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.errors import InputError
+from torchcal.core.names import spellings
+from torchcal.core.parameters import ParameterSpace
+from torchcal.core.study import full_design
 from torchcal.formats.study.schema import LevelEntry, StudyFile
 from torchcal.formats.tables.sheets import find_column, read_sheet, typed
 
@@ -17,7 +20,8 @@ from torchcal.formats.tables.sheets import find_column, read_sheet, typed
 class Design:
     """A checked design: its `table`, the same as typed `text`, and `settings (runs, parameters)`.
 
-    `paths` has each run's output, or is None if one file holds them all.
+    `paths` has each run's output, or is None if one file holds them all. The parameters that are
+    `absent` from the level are a constant in `table` and `settings`.
     """
 
     table: pd.DataFrame
@@ -25,11 +29,13 @@ class Design:
     settings: np.ndarray
     paths: list[Path] | None
     source: str
-    names: list[str]
+    space: ParameterSpace
+    absent: tuple[str, ...]
 
     def settings_of(self, row: int) -> dict[str, float]:
-        """One run's settings, by the parameters' `names`."""
-        return dict(zip(self.names, self.settings[row].tolist(), strict=True))
+        """One run's settings by name, without the absent ones."""
+        pairs = zip(self.space, self.settings[row].tolist(), strict=True)
+        return {p.name: value for p, value in pairs if p.name not in self.absent}
 
 
 def read_design(study: StudyFile, level: LevelEntry) -> Design:
@@ -44,10 +50,14 @@ def read_design(study: StudyFile, level: LevelEntry) -> Design:
     text = read_sheet(path, [*space.names, *pattern_columns(level.outputs)]).frame()
     if text.empty:
         raise InputError(f"{path} has no runs. Add a row for each run.")
-    table = space.table(typed(text), source)
+    table, coarse = typed(text), level.name != study.levels[-1].name
+    for category in (parameter for parameter in space if parameter.choices):
+        columns = spellings(category.name, text.columns, space.names)
+        table[columns] = text[columns]  # in a file, a number is never an index
+    table, absent = full_design(space, table, source, level.absent, coarse)
     settings = space.matrix(table, source)
     if not pattern_columns(level.outputs):
-        return Design(table, text, settings, None, source, space.names)
+        return Design(table, text, settings, None, source, space, absent)
     paths = [study.resolve(name) for name in fill_pattern(level.outputs, text, source)]
     owners: dict[Path, int] = {}
     for row, output in enumerate(paths):
@@ -57,7 +67,7 @@ def read_design(study: StudyFile, level: LevelEntry) -> Design:
                 f"{path}, rows {first + 1} and {row + 1} have different settings but the same "
                 f"output, {output}. Give each run a name of its own."
             )
-    return Design(table, text, settings, paths, source, space.names)
+    return Design(table, text, settings, paths, source, space, absent)
 
 
 def _parts(pattern: str) -> list[tuple[str, str | None, str | None, str | None]]:

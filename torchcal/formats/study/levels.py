@@ -31,7 +31,9 @@ def read_study(
     for entry in study.select(levels):
         design = read_design(study, entry)
         runs, problems = _runs(study, entry, design)
-        built.append(Level(entry.name, design.table, runs, source=design.source))
+        built.append(
+            Level(entry.name, design.table, runs, source=design.source, absent=design.absent)
+        )
         known.append(problems)
         if problems:
             reports.append(failure_report(problems, len(design.table), entry.name, design.source))

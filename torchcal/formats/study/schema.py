@@ -1,6 +1,7 @@
 """The study file. It can be read before any design or run exists."""
 
 import datetime
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,18 +10,26 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 import pandas as pd
 import yaml
-from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
 
 from torchcal.core.checks import checked_path
 from torchcal.core.config import Config
 from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError, choices
-from torchcal.core.parameters import Parameter, ParameterSpace
+from torchcal.core.parameter import Parameter, weights_in_order
+from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output, chosen_levels
 from torchcal.core.supports import TimeAxis
 from torchcal.formats.text import FilePath, check_version, read_text
 
-VERSION = 1
+VERSION = 2
 _MAX_NODES = 100_000
 _DECIMAL_COMMA = re.compile(
     r"(\b(?:low|high|lower|fill|mean|sd|alpha|beta|cost|time_step)\s*:\s+[-+]?\d+),(?=\d)",
@@ -56,10 +65,11 @@ class PriorEntry(_Entry):
     sd: float | None = None
     alpha: float | None = None
     beta: float | None = None
+    weights: list[float] | None = None
 
     @classmethod
     def _shorthand(cls, value: Any) -> Any:
-        return {"kind": value}
+        return {"kind": "weights", "weights": value} if isinstance(value, list) else {"kind": value}
 
     @field_validator("kind")
     @classmethod
@@ -68,15 +78,39 @@ class PriorEntry(_Entry):
 
 
 class ParameterEntry(_Entry):
-    """`{low: 0.02, high: 0.1}`, or `[0.02, 0.1]`."""
+    """`{low: 0.02, high: 0.1}` or `[0.02, 0.1]`; for a category `{choices: [a, b]}` or `[a, b]`."""
 
-    low: float
-    high: float
+    low: float = math.nan
+    high: float = math.nan
     prior: PriorEntry = PriorEntry()
     log: bool = False
+    integer: bool = False
+    choices: list[str] = Field(default_factory=list)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _weights_by_name(cls, values: Any) -> Any:
+        """`prior: {a: 3, b: 1}` for a category."""
+        keys = {str(k).lower(): v for k, v in values.items()} if isinstance(values, Mapping) else {}
+        prior, listed = keys.get("prior"), keys.get("choices")
+        if not (isinstance(prior, Mapping) and isinstance(listed, list)):
+            return values
+        weights = prior.get("weights", prior)
+        if isinstance(weights, Mapping) and not isinstance(weights.get("kind"), str):
+            weights = weights_in_order(weights, [str(each).strip() for each in listed])
+        return keys | {"prior": weights}
+
+    @model_validator(mode="after")
+    def _has_values(self) -> Self:
+        for key in ("low", "high"):
+            if not self.choices and key not in self.model_fields_set:
+                raise ValueError(f"'{key}' is required. Give low and high, or choices")
+        return self
 
     @classmethod
     def _shorthand(cls, value: Any) -> Any:
+        if isinstance(value, list) and all(isinstance(v, str) and v[:1].isalpha() for v in value):
+            return {"choices": value}
         if isinstance(value, list) and len(value) == 2:
             return {"low": value[0], "high": value[1]}
         return super()._shorthand(value)
@@ -122,6 +156,10 @@ class OutputEntry(_Entry):
         return TimeAxis((self.start or 0) + self.step * np.arange(count))
 
 
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
 class LevelEntry(_Entry):
     """One fidelity. Paths are as typed; `StudyFile.resolve` finds them."""
 
@@ -133,6 +171,7 @@ class LevelEntry(_Entry):
     cost: float | None = Field(default=None, gt=0)
     time_step: float | None = Field(default=None, gt=0)
     simulator: dict[str, Any] | None = None
+    absent: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
 
 
 class StudyFile(_Entry):
@@ -152,7 +191,10 @@ class StudyFile(_Entry):
         names = [level.name for level in self.levels]
         if len(set(names)) < len(names):
             raise ValueError(f"level names repeat: {', '.join(names)}. Rename one")
-        _ = self.space
+        for level in self.levels:
+            self.space_of(level)
+        if self.levels[-1].absent:
+            raise ValueError("the last level is the one emulated, so nothing is 'absent' from it")
         return self
 
     @property
@@ -162,11 +204,14 @@ class StudyFile(_Entry):
     @property
     def space(self) -> ParameterSpace:
         parameters = [
-            Parameter(name, each.low, each.high, each.prior.model_dump(), each.log)
-            for name, each in self.parameters.items()
+            Parameter(name, **each.model_dump()) for name, each in self.parameters.items()
         ]
         spelling = {name.casefold(): name for name in self.parameters}
         return ParameterSpace.of(parameters, [spelling.get(n.casefold(), n) for n in self.mixture])
+
+    def space_of(self, level: LevelEntry) -> ParameterSpace:
+        """The parameters that are not `absent` from a level."""
+        return self.space.without(level.absent, f"Level '{level.name}'")
 
     def resolve(self, path: str) -> Path:
         """A path in the study, which is relative to the study file and may use backslashes."""
@@ -210,14 +255,17 @@ class _Loader(yaml.SafeLoader):
                 raise yaml.MarkedYAMLError(None, None, f"'{key.value}' repeats", key.start_mark)
             seen.add(key.value)
         self.flatten_mapping(node)
-        return {
-            key.value: value.value
-            if key.value.lower() in ("name", "variable")
-            and isinstance(value, yaml.ScalarNode)
-            and not value.tag.endswith(":null")
-            else self.construct_object(value, deep=True)
-            for key, value in node.value
-        }
+        return {key.value: self._value(key.value.lower(), value) for key, value in node.value}
+
+    def _value(self, key: str, node: yaml.Node) -> Any:
+        if isinstance(node, yaml.ScalarNode):
+            if key in ("name", "variable", "absent") and not node.tag.endswith(":null"):
+                return node.value
+        elif key in ("choices", "absent") and all(
+            isinstance(each, yaml.ScalarNode) for each in node.value
+        ):
+            return [each.value for each in node.value]
+        return self.construct_object(node, deep=True)
 
 
 # YAML 1.1 takes 1e-3 for text.

@@ -1,0 +1,54 @@
+"""Recognising names as people type them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+
+def spellings(name: str, found: Iterable[Any], others: Iterable[str] = ()) -> list[Any]:
+    """Those `found` that are `name` in any letter case, or else with other gaps between words.
+
+    So `N Channel` is `n_channel`, unless it is exactly one of the `others`.
+    """
+    folded = [(each, str(each).strip().casefold()) for each in found]
+    taken = {other.casefold() for other in others}
+    return [each for each, text in folded if text == name.strip().casefold()] or [
+        each for each, text in folded if text not in taken and _joined(text) == _joined(name)
+    ]
+
+
+def resembles(name: str, found: Iterable[Any]) -> bool:
+    """Whether any of those `found` might be `name`, misspelt or with its units."""
+    texts, wanted = [_joined(str(each)) for each in found], _joined(name)
+    with_units = any(re.match(rf"{re.escape(wanted)}\W", text) for text in texts)
+    return with_units or bool(get_close_matches(wanted, texts))
+
+
+def _joined(text: str) -> str:
+    # A gap between digits stays, since k1_1 and k11 may both be meant; so does a leading minus.
+    text = re.sub(r"(?<=\d)[\s_-]+(?=\d)", "\0", text.strip().casefold())
+    return re.sub(r"(?<=.)(?:[\s_-]|\.(?!\d))+(?=.)", "", text)
+
+
+def choice_index(cell: Any, choices: Sequence[str]) -> float:
+    """Which of the `choices` a table's cell means; NaN for none.
+
+    Text matches as a name does, and `10.0` is the choice `10`. Where no choice is a number, a
+    cell that is one, and not text, is the index itself.
+    """
+    numbers, number = [_number(each) for each in choices], _number(cell)
+    found = spellings(str(cell), choices) or [
+        each for each, value in zip(choices, numbers, strict=True) if value == number
+    ]
+    if len(found) == 1:
+        return choices.index(found[0])
+    indexed = not isinstance(cell, str | bool) and all(value != value for value in numbers)
+    return number if indexed and number in range(len(choices)) else float("nan")
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return float("nan")
