@@ -8,6 +8,9 @@ import numpy as np
 
 from torchcal.core.errors import InputError
 
+_NOWHERE = 1e30  # finite, as a search for the nearest cell needs, and outside every model
+_MOST_FAILURES = 200  # enough to find a few dozen stray points; more suggest a wrong CRS
+
 
 @lru_cache(maxsize=64)
 def parse_crs(crs: str) -> Any:
@@ -65,16 +68,28 @@ def crs_name(crs: str | None) -> str:
 
 
 def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """`(points, 2)` x and y (longitude first) in another CRS; unchanged if either is unknown."""
+    """`(points, 2)` x and y (longitude first) in another CRS; unchanged if either is unknown.
+
+    Points that the target cannot show, as on the far side of the globe, land outside any map.
+    """
     if source is None or target is None or same_crs(source, target):
         return points
     from rasterio.warp import transform
 
-    try:
-        x, y = transform(parse_crs(source), parse_crs(target), points[:, 0], points[:, 1])
-    except Exception as error:  # GDAL's error classes are not public
+    systems = parse_crs(source), parse_crs(target)
+    moved = np.full(points.shape, np.nan)
+    parts, failures = [np.arange(len(points))], []
+    while parts and len(failures) < _MOST_FAILURES:
+        rows = parts.pop()
+        try:
+            moved[rows] = np.column_stack(transform(*systems, *points[rows].T))
+        except Exception as error:  # GDAL's error classes are not public
+            failures.append(error)  # one bad point fails the whole call, so it is found by halving
+            parts += np.array_split(rows, 2) if len(rows) > 1 else []
+    placed = np.isfinite(moved).all(axis=1, keepdims=True)
+    if parts or (failures and not placed.any()):
         raise InputError(
-            f"Coordinates in {crs_name(source)} cannot be put in {crs_name(target)}: {error}. "
-            "Check the CRS and the order of the coordinates."
-        ) from None
-    return np.column_stack([x, y])
+            f"Coordinates in {crs_name(source)} cannot be put in {crs_name(target)}: "
+            f"{str(failures[-1])[:80]}. Check the CRS and the order of the coordinates."
+        )
+    return np.where(placed, moved, _NOWHERE)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 
+_CUBIC_METRES = "cubicmetrespersecond cubicmeterspersecond"
 # Each unit's SI unit, its size in that, and its spellings without spaces or punctuation.
 _UNITS = {
     "m": ("m", 1.0, "m metre metres meter meters maod masl mamsl"),
@@ -18,12 +19,15 @@ _UNITS = {
     "ft": ("m", 0.3048, "ft foot feet"),
     "us-ft": ("m", 1200 / 3937, "usft ftus ussurveyfoot ussurveyfeet"),
     "in": ("m", 0.0254, "in inch inches"),
-    "m3/s": ("m3/s", 1.0, "m3s m3s1 m3sec m3pers cms cumec cumecs"),
+    "m3/s": ("m3/s", 1.0, "m3s m3s1 m3sec m3pers cms cumec cumecs " + _CUBIC_METRES),
     "l/s": ("m3/s", 0.001, "ls ls1 lps"),
     "kcfs": ("m3/s", 1000 * 0.3048**3, "kcfs"),
     "m3/day": ("m3/s", 1 / 86_400, "m3d m3day"),
-    "ft3/s": ("m3/s", 0.3048**3, "ft3s ft3s1 ft3sec cfs cusec cusecs"),
+    "m3/h": ("m3/s", 1 / 3600, "m3h m3h1 m3hr m3hour"),
+    "ft3/s": ("m3/s", 0.3048**3, "ft3s ft3s1 ft3sec cfs cusec cusecs cubicfeetpersecond"),
 }
+_SECONDS = {"s": 1, "sec": 1, "second": 1, "h": 3600, "hr": 3600, "hour": 3600}
+_SECONDS |= {"d": 86_400, "day": 86_400, "yr": 31_557_600, "year": 31_557_600}
 _SPELLINGS = {word: unit for unit, (_, _, words) in _UNITS.items() for word in words.split()}
 
 
@@ -35,7 +39,29 @@ def words(text: object) -> list[str]:
 
 def known_unit(text: str | None) -> str | None:
     """The standard spelling of a unit, or None if it is not one of length or flow."""
-    return None if text is None else _SPELLINGS.get("".join(words(text)))
+    return None if text is None else _spelt(words(text))
+
+
+def _spelt(parts: list[str]) -> str | None:
+    # Run together, cm/s would spell the cms of hydrologists, and m/m a length.
+    return None if _rate(parts) or parts == ["m", "m"] else _SPELLINGS.get("".join(parts))
+
+
+def _rate(parts: list[str]) -> float | None:
+    """The size in m/s of a length over a time, such as cm/s, mm per day or m s-1."""
+    match [word for word in parts if word != "per"]:
+        case [length, time] | [length, time, "1"] if length in _SPELLINGS and time in _SECONDS:
+            family, size, _ = _UNITS[_SPELLINGS[length]]
+            return size / _SECONDS[time] if family == "m" else None
+    return None
+
+
+def _size(units: str | None) -> tuple[str, float] | None:
+    """A unit's SI unit and its size in that, if it is a length, a flow or a rate."""
+    if unit := known_unit(units):
+        return _UNITS[unit][:2]
+    rate = _rate(words(units or ""))
+    return ("m/s", rate) if rate else None
 
 
 def unit_in(name: str) -> str | None:
@@ -43,9 +69,9 @@ def unit_in(name: str) -> str | None:
     parts = words(name)
     for start in range(1, len(parts)):
         for stop in range(len(parts), start, -1):
-            unit = _SPELLINGS.get("".join(parts[start:stop]))
+            unit = _spelt(parts[start:stop])
             per = next((word for word in parts[stop : stop + 2] if word != "per"), None)
-            if unit and per in ("s", "sec", "h", "hr", "hour", "d", "day", "yr", "year"):
+            if unit and per in _SECONDS:
                 return f"{unit}/{per}"  # a rate, such as mm/day, is no length
             if unit and (unit != "in" or stop == len(parts)):
                 return unit
@@ -56,13 +82,13 @@ def factor(units: str | None, target: str | None, source: str) -> float:
     """What turns values in `units` into `target`; 1 if either is not stated."""
     if units is None or target is None or words(units) == words(target):
         return 1.0
-    one, other = known_unit(units), known_unit(target)
-    if one is None or other is None or _UNITS[one][0] != _UNITS[other][0]:
+    one, other = _size(units), _size(target)
+    if one is None or other is None or one[0] != other[0]:
         raise InputError(
             f"{source} is in '{units}', which cannot be converted to the output's '{target}'. "
             f"Convert the values, or correct the units; known ones are {', '.join(_UNITS)}."
         )
-    return _UNITS[one][1] / _UNITS[other][1]
+    return one[1] / other[1]
 
 
 def si_unit(units: str | None) -> str | None:
@@ -72,8 +98,9 @@ def si_unit(units: str | None) -> str | None:
 
 
 def converted(field: Field, target: str | None) -> Field:
-    """The field in the `target` units, if both state units of length or flow."""
-    if known_unit(field.units) is None or known_unit(target) is None:
+    """The field in the `target` units, if both state lengths or flows, or both rates."""
+    one, other = _size(field.units), _size(target)
+    if one is None or other is None or (one[0] == "m/s") != (other[0] == "m/s"):
         return field
     scale = factor(field.units, target, field.source)
     if scale == 1:

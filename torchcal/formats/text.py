@@ -1,12 +1,15 @@
 """Opening a user's file: gzip, size limits and text encodings are handled here and nowhere else."""
 
 import codecs
+import csv
 import gzip
+import json
 import os
 import re
 import unicodedata
 import zlib
 from pathlib import Path
+from typing import Any
 
 from torchcal.core.errors import InputError, note
 
@@ -85,6 +88,30 @@ def read_text(path: FilePath, limit: int = MAX_BYTES) -> str:
         text = unicodedata.normalize("NFC", text.translate(_PLAIN))
     text = re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
     return _FENCE.sub("", text) if "```" in text else text
+
+
+def head_text(path: FilePath, size: int = 4096) -> str:
+    """The first bytes of a file as text, good enough to recognise ASCII words in."""
+    head = read_head(path, size)
+    return re.sub("\r\n?", "\n", head.decode(marked_encoding(head) or "latin-1", errors="ignore"))
+
+
+def read_json(path: FilePath, limit: int) -> Any:
+    """A JSON file in any common encoding."""
+    text = read_text(path, limit)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise damaged(path, f"it is not valid JSON ({error})") from None
+
+
+def split_line(line: str, separator: str, place: str) -> list[str]:
+    """A line's cells, without their quotation marks and outer spaces."""
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise damaged(place, error) from None
+    return [cell.strip() for cell in cells]
 
 
 def marked_encoding(data: bytes) -> str | None:

@@ -1,7 +1,7 @@
 """Reading what was observed: recognising its kind, and putting it in the output's terms."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -24,6 +24,8 @@ from torchcal.formats.tables.cells import is_number
 from torchcal.formats.tables.series import counts_steps, read_series, time_columns, time_order
 from torchcal.formats.tables.sheets import Sheet, read_sheet, sheet_of
 from torchcal.formats.vectors.geojson import read_points
+
+Target = tuple[Support, Output, np.ndarray | None]
 
 _NODATA = (-999, -999.9, -999.99, -9999, -99999, -999999, -32767, -32768)
 _USED_BY = {
@@ -49,15 +51,27 @@ def read_observations(
     own keys. `keys` (see `ObservationKeys`) overrule what a lone file states; among several, they
     fill in what each leaves unsaid. `terrain (cells,)` checks and converts water elevations.
     """
-    given = ObservationKeys.check({key: value for key, value in keys.items() if value is not None})
+    items = listed(spec, support)
+    return read_each(items, [(support, output, terrain)] * len(items), **keys)
+
+
+def listed(spec: Any, support: Support | None) -> list[Any]:
+    """One observation or a list of them, as a list."""
     many = isinstance(spec, list | tuple) and (isinstance(support, Scalar) or not _is_array(spec))
     items = list(spec) if many else [spec]
     if not items or spec is None:
         raise InputError("No observation is given. Add observation=FILE.")
+    return items
+
+
+def read_each(items: Sequence[Any], targets: Sequence[Target], **keys: Any) -> list[Observation]:
+    """Like `read_observations`, with a support, an output and a terrain for each item."""
+    given = ObservationKeys.check({key: value for key, value in keys.items() if value is not None})
     if len(items) > 1 and not isinstance(given.sd, float | None):
         raise InputError("An sd per reading fits one observation. Give each its own, in a mapping.")
     observations, files = [], []
-    for index, item in enumerate(items):
+    for index, (item, target) in enumerate(zip(items, targets, strict=True)):
+        support, output, terrain = target
         own = given if len(items) == 1 else ObservationKeys()
         if isinstance(item, Mapping):
             changes = {str(key).lower(): value for key, value in item.items() if value is not None}
@@ -78,7 +92,7 @@ def read_observations(
             if len(items) > 1 or own != given:
                 _warn_unused(own, [observation], observation.source)
         if isinstance(item, str | os.PathLike) and os.path.isfile(item):  # noqa: PTH113
-            files.append((os.path.realpath(item), own))
+            files.append((os.path.realpath(item), own, id(target)))
             if files.count(files[-1]) > 1:
                 raise InputError(f"{item} is listed twice, which would count it twice. Remove one.")
         note(f"{observation.source}: {observation.describe()}")
@@ -246,7 +260,8 @@ def _map(
         above = np.where(cell >= 0, field.flat[cell], np.nan) - terrain.ravel()
         # Added here, since it decides which cells are dry.
         above, offset = above + known_offset(offset), offset if offset == "infer" else None
-        _check_heights(above, keys.source)
+        if offset != "infer":
+            _check_heights(above, keys.source)
         keys.note("water elevations are turned into depths over the emulator's terrain.")
         field = replace(field, values=np.maximum(above, 0), support=support, terrain=None)
         sd = sd[cell] if np.ndim(sd) else sd
@@ -254,7 +269,7 @@ def _map(
 
 
 def _checked(marks: Marks, support: Support, terrain: np.ndarray | None) -> Marks:
-    if marks.quantity == "elevation" and terrain is not None:
+    if marks.quantity == "elevation" and terrain is not None and marks.datum_offset != "infer":
         cells = weights(support, reproject(marks.points, marks.crs, support.crs), nearest=True)
         inside = (cells.sum(axis=1) > 0) & ~marks.is_dry
         above = marks.values + known_offset(marks.datum_offset) - cells @ terrain.ravel()

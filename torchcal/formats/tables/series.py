@@ -83,6 +83,17 @@ def time_order(sheet: Sheet, date_format: str | None) -> np.ndarray:
     return np.argsort(_times(_frame(sheet)[time_columns(sheet)], sheet.source, date_format))
 
 
+def sorted_rows(times: np.ndarray, written: pd.Series, source: str) -> np.ndarray:
+    """The order of rows by time. `written` has each time as text, indexed by line."""
+    order = np.argsort(times, kind="stable")
+    for index in order[1:][np.diff(times[order]).astype(float) == 0][:1]:
+        raise InputError(
+            f"{source}, line {written.index[index]} repeats the time '{written.iloc[index]}'. "
+            "Keep one row for each time."
+        )
+    return order
+
+
 def read_series(
     sheet: Sheet, variable: str | None = None, date_format: str | None = None, name: str = ""
 ) -> Field:
@@ -106,12 +117,7 @@ def read_series(
     values = column_numbers(frame[name], source)
     if timed:
         times = _times(frame[timed], source, date_format)
-        order = np.argsort(times, kind="stable")
-        for index in order[1:][np.diff(times[order]).astype(float) == 0][:1]:
-            raise InputError(
-                f"{source}, line {frame.index[index]} repeats the time "
-                f"'{frame[timed[0]].iloc[index]}'. Keep one row for each time."
-            )
+        order = sorted_rows(times, frame[timed[0]], source)
         values, axis = values[order], TimeAxis(times[order])
     else:
         axis = TimeAxis(np.arange(len(values)))
