@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchcal.cli import overrides, terminal
 from torchcal.core.errors import InputError, choices
-from torchcal.formats.atomic import result_folder
+from torchcal.formats.atomic import CONFIG, result_folder
 from torchcal.formats.presets import CONFIGS, preset_names
 
 COMMANDS = {
@@ -51,6 +51,7 @@ class Destination:
     final: Path
 
 
+@terminal.lenient()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `torchcal COMMAND key=value ...`. Bad input exits with status 2."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
@@ -134,7 +135,7 @@ def _launch(command: str, arguments: list[str]) -> None:
 def _run(command: str, composed: DictConfig, swept: Sequence[str]) -> None:
     for key in sorted(OmegaConf.missing_keys(composed)):
         raise InputError(f"'{key}' is not set. Add {key}=... to the command.")
-    config: Any = OmegaConf.to_container(composed, resolve=True)
+    config: Any = overrides.restored(OmegaConf.to_container(composed, resolve=True))
     for key in _MUST_EXIST:
         if config.get(key) is not None and not Path(str(config[key])).exists():
             raise InputError(f"{key}={config[key]} does not exist. Check the path.")
@@ -150,7 +151,7 @@ def _run(command: str, composed: DictConfig, swept: Sequence[str]) -> None:
         out, state = Path(str(config["out"])), HydraConfig.get()
         if state.mode == RunMode.MULTIRUN and "out" not in swept:
             out /= overrides.job_folder(state.overrides.task, swept, state.job.num)
-        with result_folder(out) as staging:
-            OmegaConf.save(composed, staging / "config.yaml", resolve=True)
+        with result_folder(out, salvage=True) as staging:
+            OmegaConf.save(config, staging / CONFIG)
             run(config, Destination(staging, out))
         terminal.say(f"Results are in {out}")

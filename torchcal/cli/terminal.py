@@ -1,9 +1,12 @@
 """What a command shows: notes, warnings, progress bars and tables. Text is never markup."""
 
 import logging
+import os
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -17,6 +20,45 @@ from torchcal.core.errors import TorchcalWarning
 
 _out = Console(markup=False, highlight=False, emoji=False)
 _err = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+class _Lenient:
+    """A stream whose troubles never end a command. A letter that its encoding lacks is written as
+    an escape, and text for a closed pipe or a full disk is dropped.
+    """
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        encoding = getattr(self._stream, "encoding", None) or "utf-8"
+        self._try(self._stream.write, text.encode(encoding, "backslashreplace").decode(encoding))
+        return len(text)
+
+    def flush(self) -> None:
+        self._try(self._stream.flush)
+
+    def _try(self, action: Any, *arguments: str) -> None:
+        try:
+            action(*arguments)
+        except (OSError, ValueError):
+            # Python flushes what is left when it exits, and would then change the exit status.
+            with (
+                suppress(OSError, ValueError, AttributeError),
+                Path(os.devnull).open("w") as nowhere,
+            ):
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
+@contextmanager
+def lenient() -> Iterator[None]:
+    """Keep whatever is printed in this block, by any library, from raising."""
+    out, err = (stream and _Lenient(stream) for stream in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        yield
 
 
 def say(message: str) -> None:
@@ -76,7 +118,7 @@ def session() -> Iterator[None]:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
-        with warnings.catch_warnings(), progress.displayed_by(display):
+        with lenient(), warnings.catch_warnings(), progress.displayed_by(display):
             warnings.simplefilter("default", TorchcalWarning)
             warnings.showwarning = show
             yield

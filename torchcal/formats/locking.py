@@ -1,14 +1,19 @@
-"""Calling file libraries from any thread."""
+"""Taking turns: at file libraries among threads, and at a file among processes."""
 
+import errno
+import importlib
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 from torchcal.core.errors import TorchcalWarning
 
+_SECONDS_BETWEEN_TRIES = 0.1
 _TURN = threading.RLock()
 _inside = ContextVar("inside", default=False)
 
@@ -38,3 +43,45 @@ def exclusive() -> Iterator[None]:
         finally:
             filters.remove(hidden)
             _inside.reset(token)
+
+
+@contextmanager
+def held(path: Path, *, wait: bool) -> Iterator[bool]:
+    """Lock a file until the block or the process ends. Yields False if another has it and `wait`
+    is False. Some cluster file systems have no locks at all, and there every file is free.
+    """
+    try:
+        fcntl: Any = importlib.import_module("fcntl")
+    except ImportError:
+        # A lock on Windows also bars writing, so it is taken on a file of its own.
+        with _held_on_windows(path.with_suffix(".lock"), wait) as free:
+            yield free
+        return
+    with path.open("ab") as file:
+        free = True
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except OSError as error:
+            free = not isinstance(error, BlockingIOError)
+        yield free
+
+
+@contextmanager
+def _held_on_windows(path: Path, wait: bool) -> Iterator[bool]:
+    msvcrt: Any = importlib.import_module("msvcrt")
+    with path.open("ab") as file:
+        file.seek(0)
+        while True:
+            try:
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)  # LK_LOCK gives up after 10 s
+                break
+            except OSError as error:
+                busy = error.errno in (errno.EACCES, errno.EDEADLK)
+            if not (busy and wait):
+                yield not busy
+                return
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+        try:
+            yield True
+        finally:
+            msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)

@@ -122,7 +122,8 @@ def _finite(field: Field) -> Field:
 
 def is_glob(path: FilePath) -> bool:
     """Whether the path stands for one file per time step."""
-    return bool(re.search(r"[*?]", str(path))) and not Path(path).exists()
+    name = re.sub(r"^[\\/]{2}\?", "", str(path))  # the ? that starts a long path on Windows
+    return bool(re.search(r"[*?]", name)) and not Path(path).exists()
 
 
 def matching_files(pattern: FilePath) -> list[Path]:

@@ -1,6 +1,10 @@
+import errno
 import itertools
 import shutil
+import sys
+import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -85,3 +89,44 @@ def test_rescaling_a_grid_spares_its_header_and_nodata(tmp_path):
     (tmp_path / "bed.asc").write_text(header + "4 -1 -3\n")
     rescale_grid(tmp_path / "bed.asc", 2, 0.5)
     assert (tmp_path / "bed.asc").read_text() == header + "8.5 -1 -5.5\n"
+
+
+@pytest.mark.parametrize("windows", [False, True])
+def test_a_run_has_one_owner_at_a_time(tmp_path, monkeypatch, windows):
+    if windows and sys.platform != "win32":
+        import fcntl
+
+        def locking(descriptor, mode, size):
+            try:
+                fcntl.flock(descriptor, mode)
+            except BlockingIOError:
+                raise PermissionError(errno.EACCES, "locked") from None
+
+        modes = {"LK_NBLCK": fcntl.LOCK_EX | fcntl.LOCK_NB, "LK_UNLCK": fcntl.LOCK_UN}
+        monkeypatch.setitem(sys.modules, "fcntl", None)
+        monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, **modes))
+    ledger, order = Ledger(tmp_path / "1.txt"), []
+
+    def second():
+        with ledger.locked(wait=True):
+            order.append("second")
+
+    thread = threading.Thread(target=second)
+    with ledger.locked(wait=True):
+        with ledger.locked(wait=False) as free:
+            assert not free
+        thread.start()
+        thread.join(0.3)
+        order.append("first")
+    thread.join()
+    with ledger.locked(wait=False) as free:
+        assert free and order == ["first", "second"]
+
+
+def test_a_category_is_recorded_by_its_text(tmp_path):
+    ledger = Ledger(tmp_path / "1.npy")
+    attempt = ledger.new_attempt()
+    np.save(attempt / "outputs/1.npy", [1.0])
+    ledger.finish(attempt, "key", {"soil": "Clay"}, 0.0)
+    assert run_problem(ledger.output, {"soil": "clay"}) is None
+    assert "soil = Clay, but the design has sand" in run_problem(ledger.output, {"soil": "sand"})

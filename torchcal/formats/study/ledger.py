@@ -11,7 +11,6 @@ import json
 import os
 import re
 import shutil
-import sys
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -21,18 +20,20 @@ from typing import Any, Literal
 import numpy as np
 
 from torchcal.core.errors import InputError
-from torchcal.formats.atomic import write_text
+from torchcal.formats.atomic import move, write_text
 from torchcal.formats.hydraulic.lisflood import unfinished
+from torchcal.formats.locking import held
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
 from torchcal.formats.text import FilePath, check_version
 
 VERSION = 1
 _RECORD = "run.json"
 
+Settings = Mapping[str, float | str]  # a category by its text, which outlasts a change of order
 State = Literal["finished", "found", "replaced", "absent"]
 
 
-def run_problem(output_path: FilePath, settings: Mapping[str, float]) -> str | None:
+def run_problem(output_path: FilePath, settings: Settings) -> str | None:
     """Why this output must not be used, or None when nothing is known against it."""
     ledger = Ledger(output_path)
     record = ledger.record()
@@ -49,11 +50,11 @@ def run_problem(output_path: FilePath, settings: Mapping[str, float]) -> str | N
     return unfinished(output_path)
 
 
-def exact(value: float) -> str:
+def exact(value: float | str) -> str:
     """A setting as runs are told apart by it: enough digits for any use, few enough to survive
     a spreadsheet.
     """
-    return f"{value:.12g}"
+    return value if isinstance(value, str) else f"{value:.12g}"
 
 
 def unusable(output: FilePath, variable: str | None) -> str | None:
@@ -65,11 +66,11 @@ def unusable(output: FilePath, variable: str | None) -> str | None:
     return None if np.isfinite(values).any() else f"{output} holds no finite value"
 
 
-def _other_values(made: Mapping[str, float], wanted: Mapping[str, float]) -> str | None:
+def _other_values(made: Settings, wanted: Settings) -> str | None:
     known = {name.casefold(): value for name, value in made.items()}
     for name, value in wanted.items():
         before = known.get(name.casefold())
-        if before is not None and exact(before) != exact(value):
+        if before is not None and exact(before).casefold() != exact(value).casefold():
             return (
                 f"it was made with {name} = {exact(before)}, but the design has {exact(value)}; "
                 "restore the design, or run 'torchcal simulate'"
@@ -101,21 +102,14 @@ class Ledger:
         """Keep other processes off this run. Yields False if one has it and `wait` is False."""
         if wait:
             self.folder.mkdir(parents=True, exist_ok=True)
-        if sys.platform == "win32" or not os.access(self.folder, os.W_OK):
+        if not os.access(self.folder, os.W_OK):
             yield True
             return
-        import fcntl
-
-        with self.log.open("ab") as file:
-            free = True
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-            except OSError as error:  # some cluster file systems have no locks at all
-                free = not isinstance(error, BlockingIOError)
+        with held(self.log, wait=wait) as free:
             yield free
 
     def settle(
-        self, key: str, settings: Mapping[str, float], variable: str | None, *, trust: bool = False
+        self, key: str, settings: Settings, variable: str | None, *, trust: bool = False
     ) -> State:
         """Leave in place only an output that is good for the inputs `key`; keep any other.
 
@@ -153,9 +147,7 @@ class Ledger:
             (attempt / name).mkdir(parents=True)
         return attempt
 
-    def finish(
-        self, attempt: Path, key: str, settings: Mapping[str, float], seconds: float
-    ) -> None:
+    def finish(self, attempt: Path, key: str, settings: Settings, seconds: float) -> None:
         """Record a good attempt, and move its outputs into place."""
         files = {file.name: file.stat().st_size for file in (attempt / "outputs").iterdir()}
         record = {"key": key, "settings": dict(settings), "files": files, "seconds": seconds}
@@ -165,7 +157,7 @@ class Ledger:
         self._take_name(attempt, key)
         self._restore(key)
 
-    def fail(self, settings: Mapping[str, float], reason: str) -> None:
+    def fail(self, settings: Settings, reason: str) -> None:
         """Record why there is no output."""
         record = {"status": "failed", "settings": dict(settings), "reason": reason}
         _write(self.folder / _RECORD, record)
@@ -184,7 +176,7 @@ class Ledger:
         _write(self.folder / _RECORD, record)
         for name in record["files"]:
             if (kept / name).exists():
-                (kept / name).replace(self.place / name)
+                move(kept / name, self.place / name)
         with suppress(OSError):
             kept.rmdir()
         return True
@@ -194,7 +186,7 @@ class Ledger:
         kept.mkdir(parents=True, exist_ok=True)
         for file in files:
             if file.is_file():
-                file.replace(kept / file.name)
+                move(file, kept / file.name)
         (self.folder / _RECORD).unlink(missing_ok=True)
 
     def _rename(self, record: dict[str, Any], key: str) -> dict[str, Any]:
@@ -207,8 +199,8 @@ class Ledger:
 
     def _take_name(self, folder: Path, key: str) -> None:
         if (self.folder / key).exists():
-            (self.folder / key).rename(self._unused(key))
-        folder.rename(self.folder / key)
+            move(self.folder / key, self._unused(key))
+        move(folder, self.folder / key)
 
     def _unused(self, stem: str) -> Path:
         names = (self.folder / f"{stem}-{number}" for number in itertools.count(1))
@@ -223,7 +215,10 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         record = json.loads(path.read_bytes())
         check_version(record["version"], VERSION, path)
-        record["settings"] = {name: float(value) for name, value in record["settings"].items()}
+        record["settings"] = {
+            name: value if isinstance(value, str) else float(value)
+            for name, value in record["settings"].items()
+        }
         if record["status"] == "failed":
             return {**record, "reason": str(record["reason"])}
         names = [record["key"], *record["files"].keys()]
@@ -231,7 +226,7 @@ def _read(path: Path) -> dict[str, Any]:
             return dict(record)
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError):
         pass
     except OSError:
         return {}

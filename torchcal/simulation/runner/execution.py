@@ -39,6 +39,9 @@ def serve() -> None:
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    streams: Any = (sys.stdout, sys.stderr)
+    for stream in streams:  # the log is UTF-8, and no letter that a model prints may fail its run
+        stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def listen() -> None:

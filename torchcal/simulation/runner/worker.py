@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from torchcal.core.errors import InputError
-from torchcal.formats.study.ledger import Ledger, exact
+from torchcal.formats.study.ledger import Ledger, Settings, exact
 from torchcal.simulation.recipes import Recipe
 from torchcal.simulation.runner.processes import ProcessPool
 
@@ -23,7 +23,7 @@ class Job:
 
     output: str
     key: str
-    settings: dict[str, float]
+    settings: Settings
     recipe: Recipe
     variable: str | None
     home: str
