@@ -53,7 +53,7 @@ def read_design(study: StudyFile, level: LevelEntry) -> Design:
     table, coarse = typed(text), level.name != study.levels[-1].name
     for category in (parameter for parameter in space if parameter.choices):
         columns = spellings(category.name, text.columns, space.names)
-        table[columns] = text[columns]  # in a file, a number is never an index
+        table[columns] = text[columns].to_numpy()  # in a file, a number is never an index
     table, absent = full_design(space, table, source, level.absent, coarse)
     settings = space.matrix(table, source)
     if not pattern_columns(level.outputs):
