@@ -1,33 +1,44 @@
 """Recognising names as people type them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
+_UNITS = re.compile(r"[(\[].{0,30}[)\]]$")
 
-def spellings(name: str, found: Iterable[Any], others: Iterable[str] = ()) -> list[Any]:
+
+def spellings(
+    name: str, found: Iterable[Any], others: Iterable[str] = (), *, units: bool = True
+) -> list[Any]:
     """Those `found` that are `name` in any letter case, or else with other gaps between words.
 
-    So `N Channel` is `n_channel`, unless it is exactly one of the `others`.
+    So `N Channel` is `n_channel`, unless it is exactly one of the `others`. Failing that, `units`
+    in brackets may follow the name.
     """
     folded = [(each, str(each).strip().casefold()) for each in found]
-    taken = {other.casefold() for other in others}
-    return [each for each, text in folded if text == name.strip().casefold()] or [
-        each for each, text in folded if text not in taken and _joined(text) == _joined(name)
+    if same := [each for each, text in folded if text == name.strip().casefold()]:
+        return same
+    taken, wanted = {other.casefold() for other in others}, _joined(name)
+    free = [(each, _joined(text)) for each, text in folded if text not in taken]
+    return [each for each, text in free if text == wanted] or [
+        each for each, text in free if units and _UNITS.sub("", text) == wanted
     ]
 
 
 def resembles(name: str, found: Iterable[Any]) -> bool:
     """Whether any of those `found` might be `name`, misspelt or with its units."""
-    texts, wanted = [_joined(str(each)) for each in found], _joined(name)
-    with_units = any(re.match(rf"{re.escape(wanted)}\W", text) for text in texts)
-    return with_units or bool(get_close_matches(wanted, texts))
+    texts, wanted = [str(each).casefold() for each in found], name.casefold()
+    within = any(wanted in re.split(r"[\W_]+", text) for text in texts)
+    return within or bool(get_close_matches(_joined(wanted), [_joined(text) for text in texts]))
 
 
 def _joined(text: str) -> str:
     # A gap between digits stays, since k1_1 and k11 may both be meant; so does a leading minus.
-    text = re.sub(r"(?<=\d)[\s_-]+(?=\d)", "\0", text.strip().casefold())
+    text = re.sub(
+        r"(?<=\d)[\s_-]+(?=\d)", "\0", unicodedata.normalize("NFKC", text).strip().casefold()
+    )
     return re.sub(r"(?<=.)(?:[\s_-]|\.(?!\d))+(?=.)", "", text)
 
 
@@ -38,7 +49,7 @@ def choice_index(cell: Any, choices: Sequence[str]) -> float:
     cell that is one, and not text, is the index itself.
     """
     numbers, number = [_number(each) for each in choices], _number(cell)
-    found = spellings(str(cell), choices) or [
+    found = spellings(str(cell), choices, units=False) or [
         each for each, value in zip(choices, numbers, strict=True) if value == number
     ]
     if len(found) == 1:

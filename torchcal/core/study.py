@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -13,13 +14,14 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.checks import as_floats, check_type
+from torchcal.core.durations import Span, short_warning, shorter_runs, span_of
 from torchcal.core.errors import InputError, choices, listing, warn
 from torchcal.core.failures import Problems, failed_runs, failure_report
 from torchcal.core.fields import Field
 from torchcal.core.names import resembles, spellings
 from torchcal.core.parameters import Parameters, ParameterSpace
 from torchcal.core.resampling import Resampler
-from torchcal.core.supports import Support, support_for
+from torchcal.core.supports import Support, TimeAxis, support_for
 from torchcal.core.units import converted
 
 
@@ -82,6 +84,8 @@ class Level:
         self._support, self._terrain = support, terrain
         self._first: Field | None = None  # which tells the support, if that is not given
         self._output = Output()
+        self._events = False  # runs without parameters, which need not last alike
+        self._named: set[str] = set()  # as too short; shared with every copy
 
     def __len__(self) -> int:
         return len(self.design)
@@ -137,6 +141,7 @@ class Level:
         """One run, with its time axis if it has one, checked to lie on the level's support."""
         support, field = self.support, self._raw(row)
         if not field.support.matches(support):
+            self._refuse_short_series()
             origin = f"level '{self.name}'" if self._first is None else self._first.source
             raise InputError(
                 f"{field.source} is a {field.support.describe()}, but {origin} is a "
@@ -153,19 +158,38 @@ class Level:
 
     def runs(self) -> Iterator[Field]:
         """Each run in turn, as its peak if it changes through time; all lack the same cells."""
-        first = None
+        first, spans = None, {}
         for row in range(len(self)):
-            field = self.field(row).peak()
+            field = self.field(row)
+            spans[row], field = self._span(field), field.peak()
             first = first or field
             for one, other in ((field, first), (first, field)):
                 extra = np.isnan(one.flat) & ~np.isnan(other.flat)
                 if extra.any():
+                    self._refuse_short_series()
                     raise InputError(
                         f"{one.source} has no finite value in {extra.sum()} cells where "
                         f"{other.source} has one. If the run failed, run it again or remove its "
                         "row; if nodata means dry, add 'fill: 0' to the study's output."
                     )
             yield field
+        short = [each for each in shorter_runs(spans)[0].values() if each not in self._named]
+        if short and not self._events:
+            self._named.update(short)
+            warn(short_warning(short, self.name))
+
+    def _span(self, field: Field) -> Span | None:
+        return span_of(field, filled=self._output.fill is not None)
+
+    def _refuse_short_series(self) -> None:
+        """Where series differ, blame those that end early, even if the first run is one."""
+        spans = {}
+        for row in range(len(self) if isinstance(self.support, TimeAxis) else 0):
+            with suppress(InputError):
+                spans[row] = self._span(self._raw(row))
+        if short := shorter_runs(spans)[0]:
+            report = failure_report(short, len(self), self.name, self.source)
+            raise InputError(f"{report}Run them again, or leave them out with skip_failed=true.")
 
     def matrix(self) -> np.ndarray:
         """All runs as `(runs, cells)`."""
@@ -188,8 +212,17 @@ class Level:
     def without_failed(self, known: Problems) -> "Level":
         """The level without the `known` failures, nor those that reading shows. All are named."""
         rows = [row for row in range(len(self)) if row not in known]
-        filled = self._output.fill is not None
-        problems = known | failed_runs(self._raw, rows, self.name, filled=filled)
+        filled, spans = self._output.fill is not None, {}
+
+        def read(row: int) -> Field:
+            field = self._raw(row)
+            spans[row] = self._span(field)
+            return field
+
+        problems = known | failed_runs(read, rows, self.name, filled=filled)
+        short, stopped = shorter_runs(spans)
+        dropped = short if stopped and not self._events else problems
+        problems |= {row: cause for row, cause in short.items() if row in dropped}
         if not problems:
             return self
         report = failure_report(problems, len(self), self.name, self.source)
@@ -307,7 +340,9 @@ class Study:
 
     def _adopted(self, level: Level, coarse: bool) -> Level:
         design, absent = full_design(self.space, level.design, level.source, level.absent, coarse)
-        return level._with(design=design, absent=absent, _output=self.output)
+        return level._with(
+            design=design, absent=absent, _output=self.output, _events=not len(self.space)
+        )
 
     @property
     def fine(self) -> Level:

@@ -13,6 +13,7 @@ from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis, support_for
 from torchcal.core.units import converted, si_unit
+from torchcal.formats.hydraulic.lisflood_gauges import is_gauge_file, read_gauge
 from torchcal.formats.rasters import ascii_grid
 from torchcal.formats.rasters.arrays import read_array, zip_members
 from torchcal.formats.tables.series import read_series
@@ -26,7 +27,7 @@ def read(path: FilePath, *, variable: str | None = None) -> Field:
     """Read a map, a series or a number: time first, NaN for no data, stated lengths in metres.
 
     A path with `*` or `?` stacks one file per time step, in natural order. `variable` picks a
-    NetCDF variable, an array of an `.npz` file, a band or a column.
+    NetCDF variable, an array of an `.npz` file, a band, a column or a gauge's number.
     """
     checked_path(path, "path")
     field = read_as_stored(path, None if variable is None else str(variable))
@@ -42,6 +43,8 @@ def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = 
         return ascii_grid.read_ascii_grid(path, gaps=gaps)
     if kind == "LISFLOOD-FP binary":
         return ascii_grid.read_binary_grid(path, gaps=gaps)
+    if kind == "LISFLOOD-FP gauges":
+        return read_gauge(path, variable)
     if kind == "GeoTIFF":
         from torchcal.formats.rasters.geotiff import read_geotiff
 
@@ -87,6 +90,8 @@ def file_kind(path: FilePath) -> str:
         return "NumPy" if any(name.endswith(".npy") for name in zip_members(path)) else "table"
     if re.match(rb'[\s\0\xef\xbb\xbf\xfe\xff]*(```\w*\s*)?\{[\s\0]*"', head):
         return "GeoJSON"
+    if is_gauge_file(head):
+        return "LISFLOOD-FP gauges"
     if ascii_grid.is_ascii_grid(head):
         return "ESRI ASCII"
     return "LISFLOOD-FP binary" if ascii_grid.is_binary_grid(head) else "table"

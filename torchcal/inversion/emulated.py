@@ -86,10 +86,13 @@ def emulator_for(
             return Emulator.load(folder, device=device)
         except InputError:
             warn(f"{folder} is damaged, so the emulator is fitted again.")
-    study, held = problem.study, KDTree(problem.unit[problem.held])
+    study, held = problem.study, problem.unit[problem.held]
     *coarse, fine = study.levels
     # A coarse twin of a held-out run would give part of it away.
-    apart = [held.query(study.space.to_unit(study.inputs(level)))[0] > 1e-6 for level in coarse]
+    apart = []
+    for level in coarse:
+        own, unit = ~study.absent(level), study.space.to_unit(study.inputs(level))
+        apart.append(KDTree(held[:, own]).query(unit[:, own])[0] > 1e-6)
     kept = zip([*coarse, fine], [*apart, ~problem.held], strict=True)
     training = study.with_levels([level.take(np.flatnonzero(rows)) for level, rows in kept])
     config = preset("model", "default")

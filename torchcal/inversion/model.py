@@ -56,7 +56,7 @@ class Validation:
     def of(
         cls, space: ParameterSpace, quantiles: np.ndarray, unit: np.ndarray, *counts: int
     ) -> "Validation":
-        lower, median, upper = space.from_unit(np.moveaxis(quantiles, -1, 0))
+        lower, median, upper = _settings(space, np.moveaxis(quantiles, -1, 0))
         truth = space.from_unit(unit)
         rmse = np.sqrt(np.square(median - truth).mean(axis=0))
         coverage = ((lower <= truth) & (truth <= upper)).mean(axis=0)
@@ -118,9 +118,10 @@ class InverseModel:
             quantiles[rows], unusual[rows], widening[rows] = answers
         _warn(observed, unusual, widening, self.support)
 
-        ends = self.space.from_unit(quantiles.transpose(0, 2, 1)).transpose(0, 2, 1)
-        names = [f"{name}_{column}" for name in self.space.names for column in _COLUMNS]
-        return pd.DataFrame(ends.reshape(len(values), -1), columns=names).assign(unusual=unusual)
+        ends = map(self.space.labelled, _settings(self.space, np.moveaxis(quantiles, -1, 0)))
+        tables = dict(zip(_COLUMNS, ends, strict=True))
+        columns = {f"{n}_{end}": tables[end][n] for n in self.space.names for end in _COLUMNS}
+        return pd.DataFrame(columns).assign(unusual=unusual)
 
     def _check_overlap(self, observed: Observed, counts: np.ndarray, layouts: int) -> None:
         least = min(LEAST_POINTS, len(self.cells))
@@ -236,6 +237,12 @@ class InverseModel:
             validation=Validation(**state["validation"]),
             **{key: state[key] for key in _PLAIN},
         )
+
+
+def _settings(space: ParameterSpace, unit: np.ndarray) -> np.ndarray:
+    """Points of the unit cube as settings, each integer or choice being the nearest."""
+    values = space.from_unit(unit, whole=False)
+    return np.where(space.discrete, values.round(), values)
 
 
 def _warn(observed: Observed, unusual: np.ndarray, widening: np.ndarray, support: Support) -> None:

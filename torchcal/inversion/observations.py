@@ -51,7 +51,12 @@ def read_observed(
             f"{source} holds {observation.describe()}, but an inverse network reads the output "
             "itself. Use 'torchcal calibrate' for marks and extents."
         )
-    field = observation.field
+    if observation.datum_offset == "infer":
+        raise InputError(
+            f"An inverse network cannot infer the datum of {source}. Give datum_offset a number, "
+            "or use 'torchcal calibrate'."
+        )
+    field = observation.shifted(output.name)
     values = np.atleast_2d(field.flat).astype(float)
     labels = pd.DataFrame(index=range(len(values))) if rows is None else rows.labels
     observed = Observed(values, field.support, labels, source)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, listing
 from torchcal.core.study import Output, Study
 from torchcal.core.supports import Scalar, TimeAxis
 from torchcal.emulation.basis.components import Basis
@@ -116,6 +116,11 @@ def latent(values: np.ndarray, output: Output, source: str) -> np.ndarray:
 def _check(study: Study, config: InverseConfig) -> None:
     if not len(study.space):
         raise InputError(f"{study.source} has no parameters to estimate. Add them.")
+    if unordered := [each.name for each in study.space if len(each.choices) > 2]:
+        raise InputError(
+            f"An inverse network gives intervals, but the choices of {listing(unordered)} in "
+            f"{study.source} have no order. Use model=default, then 'torchcal calibrate'."
+        )
     support = study.fine.support
     if isinstance(support, Scalar):
         raise InputError(

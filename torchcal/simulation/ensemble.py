@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -60,33 +60,45 @@ def run_settings(
     *,
     level: str | None = None,
     discharge: float | None = None,
+    output: str | None = None,
     runner: Choice = "local",
 ) -> Level:
     """Run a level's simulator, by default the finest, at each row of `design`.
 
     The runs are kept in `folder`, and come back as a level like the study's own. Failed ones are
-    left out with a warning. `discharge` replaces the simulator's option of that name.
+    left out with a warning. `discharge` replaces the simulator's option of that name, and `output`
+    picks one of the study's outputs.
     """
-    file, config = read_study_file(study), RunnerConfig.of(runner)
+    file, config = read_study_file(study).picked(output), RunnerConfig.of(runner)
     entry = file.select(level)[-1]
     table = file.space.table(design)
-    table[file.space.names] = file.space.matrix(table)
+    table[file.space.names] = file.space.labelled(file.space.matrix(table))
     counter = next((column for column in table if str(column).casefold() == "run"), "run")
     table[counter] = range(1, len(table) + 1)
     if discharge is not None and not 0 < discharge < float("inf"):
         raise InputError(f"discharge={discharge} is not valid. Give m3/s, above zero.")
     place = Path(folder).absolute()
-    ending = re.search(r"(\.[A-Za-z]\w*)?(\.gz)?$", entry.outputs)
-    name = f"{{run}}{'-*' * ('*' in entry.outputs)}{ending[0] if ending else ''}"
-    outputs = str(place).replace("{", "{{").replace("}", "}}") + f"/{name}"
-    entry = entry.model_copy(update={"design": str(place / "design.csv"), "outputs": outputs})
+    start = str(place).replace("{", "{{").replace("}", "}}") + "/{run}"
+    files = {
+        label: start + f"-{index}" * (index > 0) + _ending(pattern)
+        for index, (label, pattern) in enumerate(entry.files.items())
+    }
+    changes = {"design": str(place / "design.csv"), "outputs": start + _ending(entry.outputs)}
+    entry = entry.model_copy(update=changes)
+    entry = entry.with_files(files) if files else entry
     declared_simulator(file, entry)
     write_table(table, entry.design)
     runs = _make([_Ensemble(file, entry, discharge)], config, trust=False)
     if (runs["status"] == "failed").all():
         raise InputError(failures(runs))
     alone = file.model_copy(update={"levels": [entry]})
-    return read_study(alone, skip_failed=bool((runs["status"] == "failed").any())).fine
+    failed = bool((runs["status"] == "failed").any())
+    return read_study(alone, skip_failed=failed, output=file.output.name).fine
+
+
+def _ending(pattern: str) -> str:
+    suffixes = re.search(r"(\.[A-Za-z]\w*)?(\.gz)?$", pattern)
+    return "-*" * ("*" in pattern) + (suffixes[0] if suffixes else "")
 
 
 def failures(runs: pd.DataFrame) -> str:
@@ -111,8 +123,23 @@ class _Ensemble:
 
     def __post_init__(self) -> None:
         self.simulator = declared_simulator(self.study, self.level)
-        pattern, place = self.level.outputs.replace("\\", "/"), f"level '{self.level.name}'"
+        for pattern in self.level.files.values() or [self.level.outputs]:
+            self._check_pattern(pattern.replace("\\", "/"))
+        self.design = read_design(self.study, self.level)
+        self.paths = self.design.paths or []
+        absent = self.design.absent
+        self.simulator.parameters = [n for n in self.simulator.parameters if n not in absent]
+        self._cells = self.design.text.to_numpy()
+        self._checked = False
+
+    def _check_pattern(self, pattern: str) -> None:
+        place = f"level '{self.level.name}'"
         folder, _, name = pattern.rpartition("/")
+        if folder != self.level.outputs.replace("\\", "/").rpartition("/")[0]:
+            raise InputError(
+                f"{self.study.path}: the files of a run of {place} are kept together, but "
+                f"{pattern} is in another folder than {self.level.outputs}. Give them one folder."
+            )
         if not pattern_columns(pattern):
             raise InputError(
                 f"{self.study.path}: every run of {place} would write the same file, {pattern}. "
@@ -123,19 +150,23 @@ class _Ensemble:
                 f"{self.study.path}: the outputs of {place} must have one * at most, in the file's "
                 "name and apart from any column. Write a series as runs/{run}-*.wd."
             )
-        self.design = read_design(self.study, self.level)
-        self.paths = self.design.paths or []
-        self._cells = self.design.text.to_numpy()
-        self._checked = False
+
+    def names(self, row: int) -> dict[str, str]:
+        """The name of each of a run's files by its label; none if it has only one."""
+        files = self.level.files if len(self.level.files) > 1 else {}
+        return {label: (self.design.files[each] or [])[row].name for label, each in files.items()}
 
     def job(self, row: int) -> Job:
         """One row's run. The first row also checks that the simulator uses its settings."""
         simulator, output = self.simulator, self.paths[row].absolute()
         settings = self.design.settings_of(row)
         labels = dict(zip(self.design.text.columns, self._cells[row], strict=True))
-        values = Values({"study": str(simulator.home), "output": output.name, **labels})
+        names = self.names(row)
+        labels |= {f"output.{label}": name for label, name in names.items()}
+        given = {"study": str(simulator.home), "output": output.name, **labels}
+        values = Values(given, self.design.absent)
         for name, value in settings.items():
-            values.add(name, float(exact(value)))
+            values.add(name, float(exact(value)) if isinstance(value, float) else value)
         if self.discharge is not None:
             values.add("discharge", float(self.discharge))
         options = simulator.options(values)
@@ -144,11 +175,11 @@ class _Ensemble:
         for name, value in options.items():
             if name not in values:
                 values.add(name, value)
-        recipe = simulator.recipe(values, options, output.name)
+        recipe = replace(simulator.recipe(values, options, output.name), names=names)
         if not self._checked:
             self._checked = True
             self._check_use(values)
-        key, variable = recipe.key(settings, simulator.home), self.study.output.variable
+        key, variable = recipe.key(settings, simulator.home), self.study.selector(self.level)
         return Job(
             str(output), key, settings, recipe, variable, str(simulator.home), simulator.source
         )
@@ -175,16 +206,19 @@ class _Ensemble:
 
 def _make(ensembles: list[_Ensemble], config: RunnerConfig, trust: bool) -> pd.DataFrame:
     owners: dict[str, tuple[_Ensemble, int, str]] = {}
+    writers: dict[Path, tuple[_Ensemble, int, str]] = {}
     for ensemble in ensembles:  # every run is checked before any file moves
         for row in range(len(ensemble.paths)):
             job = ensemble.job(row)
-            first, first_row, key = owners.setdefault(job.output, (ensemble, row, job.key))
-            if first is not ensemble or key != job.key:
-                raise InputError(
-                    f"{ensemble.study.path}: row {first_row + 1} of level '{first.level.name}' and "
-                    f"row {row + 1} of level '{ensemble.level.name}' would both write "
-                    f"{ensemble.paths[row]}. Give each run an output of its own."
-                )
+            owner = owners.setdefault(job.output, (ensemble, row, job.key))
+            for name in job.recipe.names.values() or [Path(job.output).name]:
+                first, first_row, key = writers.setdefault(Path(job.output).with_name(name), owner)
+                if first is not ensemble or key != job.key:
+                    raise InputError(
+                        f"{ensemble.study.path}: row {first_row + 1} of level '{first.level.name}' "
+                        f"and row {row + 1} of level '{ensemble.level.name}' would both write "
+                        f"{ensemble.paths[row].with_name(name)}. Give each run files of its own."
+                    )
     outcomes = _settled(owners, trust)
     waiting = [owner for output, owner in owners.items() if output not in outcomes]
     if waiting:
@@ -211,9 +245,12 @@ def _settled(owners: dict[str, tuple[_Ensemble, int, str]], trust: bool) -> dict
     """The runs that are there already. Outputs that no longer fit their row are set aside."""
     outcomes, states = {}, Counter[str]()
     for output, (ensemble, row, key) in tracked("Checking finished runs", owners.items()):
-        ledger, values = Ledger(output), ensemble.design.settings_of(row)
+        ledger, values = (
+            Ledger(output, ensemble.names(row).values()),
+            ensemble.design.settings_of(row),
+        )
         with ledger.locked(wait=False) as free:
-            variable = ensemble.study.output.variable
+            variable = ensemble.study.selector(ensemble.level)
             state = ledger.settle(key, values, variable, trust=trust) if free else "busy"
         states[state] += 1
         if state in ALREADY:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,8 @@ class Recipe:
     `texts` are written, a character to a byte. `copies` maps a name to a file and its checksum;
     `rescaled` gives a factor and an offset for those that are grids. Then either the `program` is
     started with `arguments`, or the `function` is called with `keywords`. `checksums` are of other
-    files that matter. `least_end` is the time that a LISFLOOD-FP run must reach.
+    files that matter. `least_end` is the time that a LISFLOOD-FP run must reach. Where a run
+    keeps several files, `made` has each by its label, and `names` the name that it is to have.
     """
 
     output: str
@@ -35,8 +36,10 @@ class Recipe:
     rescaled: dict[str, tuple[float, float]] = field(default_factory=dict)
     checksums: list[str] = field(default_factory=list)
     least_end: float | None = None
+    made: dict[str, str] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)
 
-    def key(self, settings: Mapping[str, float], home: Path) -> str:
+    def key(self, settings: Mapping[str, float | str], home: Path) -> str:
         """Changes with anything that could change the result, but not with where files are."""
         parts = asdict(self) | {"copies": {name: copy[1] for name, copy in self.copies.items()}}
         parts |= {"program": None, "settings": {name: exact(v) for name, v in settings.items()}}
@@ -48,11 +51,14 @@ class Recipe:
 
 class Values:
     """A run's values by name, in any letter case. Remembers which were `used`, and which names
-    looked like placeholders but were `unknown`.
+    looked like placeholders but were `unknown`. The `absent` parameters have no value.
     """
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self._values = {name.casefold(): value for name, value in values.items()}
+    def __init__(self, values: Mapping[str, Any], absent: Sequence[str] = ()) -> None:
+        self._absent = {name.casefold() for name in absent}
+        self._values = {
+            k.casefold(): v for k, v in values.items() if k.casefold() not in self._absent
+        }
         self.used: set[str] = set()
         self.unknown: set[str] = set()
 
@@ -63,6 +69,15 @@ class Values:
         self.used.add(name.casefold())
         return self._values[name.casefold()]
 
+    def needed(self, name: str, source: str) -> Any:
+        """A value that `source` asks for by name."""
+        if name not in self:
+            raise InputError(
+                f"{source} uses '{name}', which that level lacks. Remove it there, or give it a "
+                "fixed value under the simulator's 'options'."
+            )
+        return self[name]
+
     def add(self, name: str, value: Any) -> None:
         self._values[name.casefold()] = value
 
@@ -71,10 +86,10 @@ class Values:
 
         def replacement(match: re.Match[str]) -> str:
             name, form = match[2], match[3]
-            if name not in self:
+            if name not in self and name.casefold() not in self._absent:
                 self.unknown.add(name)
                 return match[0]
-            value = self[name]
+            value = self.needed(name, source)
             if value in ("", None):
                 raise InputError(f"{source} needs {match[0]}, which is empty. Give it a value.")
             if not form:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
+from torchcal.core.names import spellings
 from torchcal.core.study import Level, Study
 from torchcal.core.supports import Grid, Mesh, TimeAxis
 from torchcal.core.units import is_elevation, known_unit
+from torchcal.formats.tables.stacked import label_keys
 
 _CACHE_BYTES = 2**29
 _BLOCK_VALUES = 2**22
@@ -141,22 +143,29 @@ def _same_steps(coarse: TimeAxis, fine: TimeAxis) -> bool:
 
 def _paired_rows(coarse: Level, fine: Level) -> list[tuple[int, int]]:
     """Rows of the same event: by the columns that both designs have, or else in order."""
-    shared = [name for name in fine.design if name in coarse.design]
+    spelt = {
+        name: spellings(str(name), coarse.design, map(str, fine.design)) for name in fine.design
+    }
+    shared = [
+        name for name, found in spelt.items() if len(found) == 1 and name not in coarse.absent
+    ]
+    theirs_by = {name: label_keys(list(map(str, coarse.design[spelt[name][0]]))) for name in shared}
+    ours_by = {name: label_keys(list(map(str, fine.design[name]))) for name in shared}
     for columns in [shared, *([name] for name in shared)] if shared else []:
         theirs, ours = (
-            list(map(tuple, level.design[columns].astype(str).to_numpy()))
-            for level in (coarse, fine)
+            list(zip(*(keys[name] for name in columns), strict=True))
+            for keys in (theirs_by, ours_by)
         )
         rows = {key: row for row, key in enumerate(theirs)}
         if len(rows) == len(theirs) and len(set(ours)) == len(ours) and set(ours) & set(rows):
-            alone = [" ".join(key) for key in ours if key not in rows]
+            cells = fine.design[columns].astype(str).to_numpy()
+            alone = [" ".join(cells[row]) for row, key in enumerate(ours) if key not in rows]
             if alone:
                 warn(
                     f"Level '{coarse.name}' has no run of {listing(alone)}, so these are left out."
                 )
             return [(rows[key], row) for row, key in enumerate(ours) if key in rows]
-    same = coarse.design[shared].to_numpy().tolist() == fine.design[shared].to_numpy().tolist()
-    if not same or not len(fine):
+    if theirs_by != ours_by or not len(coarse) == len(fine) > 0:
         raise InputError(
             f"The events of {coarse.source} cannot be paired with those of {fine.source}. Give "
             "both designs a column, such as 'event', that names each event once."

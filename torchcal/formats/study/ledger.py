@@ -12,7 +12,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -79,10 +79,14 @@ def _other_values(made: Settings, wanted: Settings) -> str | None:
 
 
 class Ledger:
-    """The records of the run whose output is `output`: a file, or a pattern for a series."""
+    """The records of the run whose output is `output`: a file, or a pattern for a series.
 
-    def __init__(self, output: FilePath) -> None:
+    A run that keeps several files in that folder has the `names` of all.
+    """
+
+    def __init__(self, output: FilePath, names: Iterable[str] = ()) -> None:
         self.output = Path(output)
+        self._outputs = [self.output.with_name(name) for name in names] or [self.output]
         self.place = self.output.parent
         self.folder = self.place / "records" / re.sub(r"[*?]", "_", self.output.name)
         self.log = self.folder / "run.log"
@@ -93,9 +97,7 @@ class Ledger:
 
     def files(self) -> list[Path]:
         """The output's files that exist."""
-        if is_glob(self.output):
-            return matching_files(self.output)
-        return [self.output] if self.output.is_file() else []
+        return [file for output in self._outputs for file in _existing(output)]
 
     @contextmanager
     def locked(self, *, wait: bool) -> Iterator[bool]:
@@ -118,10 +120,11 @@ class Ledger:
         """
         record = self.record()
         state: State = "absent"
+        complete = all(map(_existing, self._outputs))
         if record.get("status") == "finished":
             same = record["settings"].keys() == settings.keys()
             same = same and not _other_values(record["settings"], settings)
-            if trust and same and record["key"] != key:
+            if trust and same and (complete or len(self._outputs) == 1) and record["key"] != key:
                 record = self._rename(record, key)
             if record["key"] == key:
                 if self._whole(record, self.place) or self._restore(key):
@@ -131,7 +134,7 @@ class Ledger:
             self._set_aside([self.place / name for name in record["files"]], record["key"])
             state = "replaced"
         if files := self.files():
-            unknown = state == "absent" and record.get("status") != "damaged"
+            unknown = complete and state == "absent" and record.get("status") != "damaged"
             if unknown and not unfinished(self.output) and not unusable(self.output, variable):
                 return "found"
             self._set_aside(files, self._unused("found").name)
@@ -205,6 +208,10 @@ class Ledger:
     def _unused(self, stem: str) -> Path:
         names = (self.folder / f"{stem}-{number}" for number in itertools.count(1))
         return next(name for name in names if not name.exists())
+
+
+def _existing(output: Path) -> list[Path]:
+    return matching_files(output) if is_glob(output) else [output] * output.is_file()
 
 
 def _write(path: Path, record: Mapping[str, Any]) -> None:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from functools import partial
 
-from torchcal.core.errors import InputError, listing
+from torchcal.core.errors import InputError, listing, note
 from torchcal.core.failures import Problems, failure_report
+from torchcal.core.names import spellings
 from torchcal.core.study import Level, Study
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
 from torchcal.formats.study.completion import Completion
@@ -20,15 +21,20 @@ def read_study(
     *,
     levels: Sequence[str] | str | None = None,
     skip_failed: bool = False,
+    output: str | None = None,
 ) -> Study:
     """Read a study file and its design tables, and check that every run is there.
 
     Only the named `levels` are touched. `skip_failed` reads every run once, and leaves out the
-    missing and broken ones with a warning that names them.
+    missing and broken ones with a warning that names them. `output` names one of several
+    outputs; by default the first is read.
     """
     study = path if isinstance(path, StudyFile) else read_study_file(path)
+    study = study.picked(output)
+    if output is None and len(study.outputs) > 1:
+        note(f"Of {listing(study.outputs)}, '{study.output.name}' is used. output= picks another.")
     built, known, reports = [], [], []
-    for entry in study.select(levels):
+    for entry in _writing(study, study.select(levels)):
         design = read_design(study, entry)
         runs, problems = _runs(study, entry, design)
         built.append(
@@ -50,20 +56,33 @@ def read_study(
     return result
 
 
+def _writing(study: StudyFile, entries: list[LevelEntry]) -> list[LevelEntry]:
+    """The levels that write the study's output. The finest must."""
+    name = study.output.name
+    for entry in (entry for entry in entries if study.pattern(entry) is None):
+        if entry is entries[-1]:
+            raise InputError(
+                f"{study.path}: level '{entry.name}' has no file for the output '{name}'. Add one "
+                "to its 'outputs', or pick other levels."
+            )
+        note(f"Level '{entry.name}' has no file for the output '{name}', and is left out.")
+    return [entry for entry in entries if study.pattern(entry) is not None]
+
+
 def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Completion, Problems]:
     """How to read each row's run, and what is wrong with rows before any is read."""
-    variable, paths = study.output.variable, design.paths
-    if paths is None and len(design.table) == 1 and is_glob(study.resolve(entry.outputs)):
-        paths = [study.resolve(entry.outputs)]
+    variable, pattern = study.output.selector, str(study.pattern(entry))
+    paths, file = design.files[pattern], study.resolve(pattern)
+    if paths is None and len(design.table) == 1 and is_glob(file):
+        paths = [file]
     if paths is None:
-        file = study.resolve(entry.outputs)
         stack = read_stack(file, variable, list(design.text.columns))
         order = _aligned(stack, design, str(file))
         lost = {row: f"{file} has no row for it" for row, at in enumerate(order) if at < 0}
         return Completion(study, entry, stack.field, order), lost
     problems = {}
     for row, output in enumerate(paths):
-        problem = run_problem(output, design.settings_of(row))
+        problem = run_problem((design.paths or paths)[row], design.settings_of(row))
         if problem is None and not (matching_files(output) if is_glob(output) else output.exists()):
             problem = f"{output} does not exist"
         if problem is not None:
@@ -73,10 +92,10 @@ def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Completi
 
 def _aligned(stack: Stack, design: Design, source: str) -> list[int]:
     """The row of the file for each row of the design: by a shared label, or else in order."""
-    spelling = {name.casefold(): name for name in design.text.columns}
-    shared = [name for name in stack.labels if name.casefold() in spelling]
+    spelling = {name: spellings(name, design.text.columns, stack.labels) for name in stack.labels}
+    shared = [name for name in stack.labels if len(spelling[name]) == 1]
     theirs = list(zip(*(label_keys(stack.labels[n].to_list()) for n in shared), strict=True))
-    columns = [design.text[spelling[name.casefold()]].to_list() for name in shared]
+    columns = [design.text[spelling[name][0]].to_list() for name in shared]
     ours = list(zip(*map(label_keys, columns), strict=True))
     if shared and theirs != ours:
         rows = {key: row for row, key in enumerate(theirs)}

@@ -1,8 +1,10 @@
 """Putting what a simulator made under the name, and in the format, that the study gives it."""
 
 import gzip
+import os
 import re
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +41,26 @@ def collect(work: Path, made: str, target: Path) -> None:
         _move(file, name)
         if file.with_suffix(".prj").is_file() and "*" not in target.name:
             shutil.copyfile(file.with_suffix(".prj"), _plain(name).with_suffix(".prj"))
+
+
+def keep_all(
+    result: Any, made: Mapping[str, str], names: Mapping[str, str], work: Path, folder: Path
+) -> None:
+    """Give each of a run's files, which the model calls `made`, its name in `folder`.
+
+    All three go by label. A function's `result` may hold values instead of files, or is the first.
+    """
+    given = result if isinstance(result, Mapping) else {next(iter(names)): result}
+    results = {str(label).casefold(): each for label, each in given.items()}
+    for label, name in names.items():
+        value = results.get(label)
+        if value is not None and not isinstance(value, str | os.PathLike):
+            write_result(value, work, folder / name)
+            continue
+        file = os.fspath(value or made[label])
+        if not (work / file).resolve().is_relative_to(work.resolve()):
+            raise InputError(f"it wrote {file}, which all runs share; use a relative path")
+        collect(work, file, folder / name)
 
 
 def write_result(result: Any, work: Path, target: Path) -> None:

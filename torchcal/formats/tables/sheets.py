@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 
 from torchcal.core.checks import find_name
 from torchcal.core.errors import InputError, note
+from torchcal.core.names import spellings
 from torchcal.formats.atomic import atomic_file
 from torchcal.formats.locking import exclusive
 from torchcal.formats.rasters.arrays import zip_members
@@ -74,8 +76,12 @@ def typed(text: pd.DataFrame) -> pd.DataFrame:
 
 
 def find_column(columns: Iterable[object], name: str, source: str) -> str:
-    """The column with this name, in any letter case."""
-    return find_name(name, columns, f"{source} needs one column named")
+    """The column with this name, in any letter case and with any gaps between its words."""
+    names = [str(column) for column in columns]
+    found = spellings(name, names, units=False)
+    return (
+        found[0] if len(found) == 1 else find_name(name, names, f"{source} needs one column named")
+    )
 
 
 def write_table(frame: pd.DataFrame, path: FilePath) -> None:
@@ -109,7 +115,7 @@ def read_sheet(path: FilePath, expected: Sequence[str] = ()) -> Sheet:
     rows = {line: row for line, cells in rows.items() if (row := _trimmed(cells))}
     if not rows:
         raise damaged(path, "it is empty")
-    header, rows = split_header(rows, expected, source)
+    header, rows = split_header(rows, _as_spelt(expected, rows), source)
     body, lines = list(rows.values()), list(rows)
     plain_numbers(body, lines, delimiter, source)
     width = max(map(len, [*body, header or []]))
@@ -126,6 +132,14 @@ def read_sheet(path: FilePath, expected: Sequence[str] = ()) -> Sheet:
             used = used[1:]
         cells, header = cells[:, used], [header[index] for index in used]
     return Sheet(cells, lines, header, source)
+
+
+def _as_spelt(expected: Sequence[str], rows: Lines) -> Sequence[str]:
+    """The names as the first row that holds them all spells them."""
+    for row in islice(rows.values(), SAMPLE if expected else 0):
+        if all(spellings(name, row) for name in expected):
+            return [spellings(name, row)[0] for name in expected]
+    return expected
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
+from torchcal.core.names import spellings
 from torchcal.core.supports import Scalar, TimeAxis
 from torchcal.formats.outputs import as_field, file_kind, read_as_stored
 from torchcal.formats.rasters.arrays import read_array
-from torchcal.formats.tables.cells import to_numbers
+from torchcal.formats.tables.cells import is_number, to_numbers
 from torchcal.formats.tables.series import Rows, counts_steps, read_rows
 from torchcal.formats.tables.sheets import find_column, read_sheet
 from torchcal.formats.text import FilePath
@@ -43,6 +44,8 @@ def read_stack(path: FilePath, variable: str | None = None, labels: Sequence[str
     if kind != "table":
         return Stack([read_as_stored(path, variable)], pd.DataFrame(index=range(1)), str(path))
     sheet = read_sheet(path)
+    named = [name for name in sheet.header or () if not is_number(name)]
+    labels = [*labels, *(name for name in named if spellings(name, labels, units=False))]
     if variable is not None:
         columns = list(sheet.frame().columns)
         chosen = find_column(columns, variable, str(path))

@@ -25,7 +25,7 @@ from typing import Any
 from torchcal.core.errors import InputError
 from torchcal.formats.hydraulic.lisflood import ROOT, incomplete, rescale_grid
 from torchcal.formats.study.ledger import unusable
-from torchcal.formats.study.run_outputs import collect, write_result
+from torchcal.formats.study.run_outputs import collect, keep_all, write_result
 from torchcal.simulation.recipes import Recipe, checksum
 from torchcal.simulation.runner.processes import end_with_children
 
@@ -106,7 +106,9 @@ def _run(request: dict[str, Any], start: Callable[[], Any]) -> None:
     result = start()
     if recipe.least_end is not None and (problem := incomplete(work / ROOT, recipe.least_end)):
         raise InputError(problem)
-    if result is None or isinstance(result, str | os.PathLike):
+    if recipe.names:
+        keep_all(result, recipe.made, recipe.names, work, target.parent)
+    elif result is None or isinstance(result, str | os.PathLike):
         made = os.fspath(result or recipe.output)
         if not (work / made).resolve().is_relative_to(work.resolve()):
             raise _CannotStart(f"It wrote {made}, which all runs share. Use a relative path.")

@@ -82,7 +82,7 @@ def make_run(job: Job, batch: Batch) -> Outcome:
             f"The worker on {socket.gethostname()} cannot see {job.home}. Keep the study on a file "
             "system that all workers share, under the same path."
         )
-    ledger, pool = Ledger(job.output), pool_of(batch)
+    ledger, pool = Ledger(job.output, job.recipe.names.values()), pool_of(batch)
     values = ", ".join(f"{name} = {exact(value)}" for name, value in job.settings.items())
     request = {"recipe": asdict(job.recipe), "home": job.home, "variable": job.variable}
     request |= {"log": str(ledger.log), "name": ledger.output.name}

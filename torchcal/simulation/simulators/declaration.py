@@ -49,13 +49,13 @@ class Simulator(ABC):
 
     def options(self, values: Values) -> dict[str, Any]:
         """The options, with the name of a parameter or a placeholder replaced by its value."""
-        names = {name.casefold() for name in self.parameters}
+        names = {name.casefold() for name in self.study.parameters}
 
         def resolved(value: Any) -> Any:
             if not isinstance(value, str):
                 return value
             if value.casefold() in names:
-                return values[value]
+                return values.needed(value, self.source)
             if value[:1] + value[-1:] == "{}" and value[1:-1] in values:
                 return values[value[1:-1]]
             return values.fill(value, self.source)

@@ -34,7 +34,7 @@ class _Builtin(Declaration):
 class _WithFiles(Declaration):
     templates: Words = Field([])
     files: Words = Field([])
-    output: Word | None = None
+    output: Word | dict[str, Word] | None = Field(None, union_mode="left_to_right")
 
 
 class _Python(_WithFiles):
@@ -54,6 +54,10 @@ class Builtin(Simulator):
         name = self.spec.builtin.lower()
         if name not in BUILTIN:
             raise InputError(f"{self.source}: '{name}' is not built in. {choices(name, BUILTIN)}")
+        if len(self.level.files) > 1:
+            raise InputError(
+                f"{self.source}: '{name}' writes one file. Give 'outputs' one pattern."
+            )
         given = self.known_options(_arguments(BUILTIN[name]), values, options)
         keywords = {key: _number(value) for key, value in given.items()}
         return Recipe(output, function=BUILTIN[name], keywords=keywords)
@@ -78,20 +82,37 @@ class _UsersOwn(Simulator):
             texts[inside] = as_bytes(values.fill(text, str(self.path(name))), encoding)
         for name in self.spec.files:
             copies |= self._contents(values.fill(name, self.source))
-        output = values.fill(self.spec.output or output, self.source).replace("\\", "/")
+        made = self._made(values, output)
+        # A leftover result among the inputs must never pass for the run's own.
+        copies = {
+            name: copy
+            for name, copy in copies.items()
+            if name not in texts
+            and not any(PurePosixPath("/", name).match(f"/{each}") for each in made.values())
+        }
+        parts = {"texts": texts, "copies": copies, "output": next(iter(made.values()))}
+        return parts | {"made": made if len(made) > 1 else {}}
+
+    def _made(self, values: Values, output: str) -> dict[str, str]:
+        """What the model calls each file to keep, by its label; by default, as the study does."""
+        labels, given = list(self.level.files) or ["output"], self.spec.output or {}
+        given = {labels[0]: given} if isinstance(given, str) else given
+        for label in (each for each in given if each.casefold() not in labels):
+            raise InputError(
+                f"{self.source}: the level has no file '{label}'. {choices(label, labels)}"
+            )
+        names = {label: values[f"output.{label}"] for label in labels[1:]}
+        names = {labels[0]: output} | names | {k.casefold(): v for k, v in given.items()}
+        return {label: self._own(values.fill(name, self.source)) for label, name in names.items()}
+
+    def _own(self, output: str) -> str:
+        output = output.replace("\\", "/")
         if _inside(output) != str(PurePosixPath(output)):
             raise InputError(
                 f"{self.source}: the output '{output}' is outside the run's own folder. "
                 "Give the file that the model writes, relative to where it is started."
             )
-        output = _inside(output)
-        # A leftover result among the inputs must never pass for the run's own.
-        copies = {
-            name: copy
-            for name, copy in copies.items()
-            if name not in texts and not PurePosixPath("/", name).match(f"/{output}")
-        }
-        return {"texts": texts, "copies": copies, "output": output}
+        return _inside(output)
 
     def _read_template(self, name: str) -> tuple[str, str]:
         path = self.path(name)
@@ -163,13 +184,16 @@ class Command(_UsersOwn):
     def recipe(self, values: Values, options: dict[str, Any], output: str) -> Recipe:
         inputs = self.inputs(values, output)
         values.add("output", inputs["output"])
+        for label, made in inputs["made"].items():
+            values.add(f"output.{label}", made)
+        own = (inputs["output"], *inputs["made"].values(), *inputs["texts"])
         name, *arguments = (values.fill(word, self.source) for word in self.spec.command)
         program, checksums = self.program(name), [Path(name).stem]
         if Path(program).is_relative_to(self.study.path.parent.absolute()):
             checksums.append(self.copy_of(self.path(name))[1])
         for word, typed in zip(arguments, self.spec.command[1:], strict=True):
             path = self.study.resolve(word) if word[:1] != "~" else self.home
-            if word in (inputs["output"], *inputs["texts"]) or not isfile(path):  # noqa: PTH113
+            if word in own or not isfile(path):  # noqa: PTH113
                 continue
             if _inside(word) == str(PurePosixPath(word)):  # such as the script in [python, run.py]
                 inputs["copies"][_inside(word)] = self.copy_of(path)

@@ -19,6 +19,7 @@ from torchcal.simulation.recipes import Recipe, Values, as_bytes, unquoted
 from torchcal.simulation.simulators.declaration import Declaration, Simulator, Words
 
 OPTIONS = ("channel_roughness", "floodplain_roughness", "width_factor", "bed_offset", "discharge")
+_GAUGE_LISTS = {".stage": "stagefile", ".velocity": "stagefile", ".discharge": "gaugefile"}
 _LARGEST_TEXT = 2**24
 
 Texts = dict[str, tuple[files.Words, str]]  # by name in the run's folder: words, and their source
@@ -63,6 +64,7 @@ class Lisflood(Simulator):
             self._refuse_with(par, "floodplain_roughness", "manningfile")
             par.set("fpfric", exact(changes["floodplain_roughness"]))
         self._change_inflow(par, points, texts, paths, changes.get("discharge"))
+        made = {label: _result(par, pattern) for label, pattern in self.level.files.items()}
         result = _result(par, output)
         texts[f"{ROOT}.par"] = (files.split(par.text()), par.source)
         program, *arguments = self.spec.executable
@@ -73,6 +75,7 @@ class Lisflood(Simulator):
             texts={name: as_bytes(files.joined(words)) for name, (words, _) in texts.items()},
             copies={name: self.copy_of(path) for name, path in paths.items()},
             rescaled=rescaled,
+            made=made if len(made) > 1 else {},
             least_end=0.0 if {"-steady", "-simtime"} & set(arguments) else par.least_end,
         )
 
@@ -242,6 +245,13 @@ class Lisflood(Simulator):
 def _result(par: Par, output: str) -> str:
     """The file to keep, told by the name that it is to have; the `.par` is made to write it."""
     suffix = Path(output.lower().removesuffix(".gz")).suffix
+    if keyword := _GAUGE_LISTS.get(suffix):
+        if keyword not in par.entries:
+            raise InputError(
+                f"{par.source} has no {keyword}, so LISFLOOD-FP writes no {suffix} file. Add a "
+                "line that names the list of gauges."
+            )
+        return ROOT + suffix
     series = "*" in output
     kinds = (".wd", ".elev") if series else (".max", ".mxe", ".maxtm", ".inittm", ".totaltm", ".op")
     kind = suffix.removesuffix("b") if suffix.removesuffix("b") in kinds else kinds[0]
