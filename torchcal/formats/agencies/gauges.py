@@ -33,7 +33,9 @@ def _layout(path: FilePath) -> tuple[str | None, str]:
         newer = '"parameter_code"' in head and '"time"' in head
         return "USGS JSON" if newer or re.search(r'(?i)"timeSeries"|waterml', head) else None, ""
     lower = head.lower()
-    if not any(word in lower for word in ("site_no", "parameter_code", "hh:mm", "datatype")):
+    if "\0" in head.rstrip("\0") or not any(
+        word in lower for word in ("site_no", "parameter_code", "hh:mm", "datatype")
+    ):
         return None, ""
     for kind, pattern in _HEADERS.items():
         for header in re.finditer(rf"(?im)^{pattern}.*", head):

@@ -106,7 +106,7 @@ def _field(values: np.ndarray, grid: Grid, nodata: float, path: FilePath, gaps: 
     bad = np.isinf(values) if gaps or np.isnan(nodata) else ~np.isfinite(values)
     for index in np.flatnonzero(bad & ~missing)[:1]:
         raise _not_finite(path, index, grid, values.flat[index])
-    elevation = re.search(r"\.(mxe|elev)b?(\.gz)?$", str(path), re.IGNORECASE)
+    elevation = re.search(r"\.(mxe|elev)(b|\.asc|\.bin)?(\.gz)?$", str(path), re.IGNORECASE)
     name = "elevation" if elevation else None
     return Field(np.where(missing, np.nan, values), grid, name=name, source=str(path))
 
