@@ -21,6 +21,7 @@ from torchcal.formats.tables.sheets import read_sheet
 from torchcal.formats.text import TIFF_MARKS, FilePath, check_size, is_gzip, read_head
 
 _SIDECARS = (".prj", ".aux.xml", ".tfw", ".ovr")
+_STEADY_STATE = 9999  # LISFLOOD-FP 8's number for the snapshot with which a steady run ends
 
 
 def read(path: FilePath, *, variable: str | None = None) -> Field:
@@ -186,6 +187,8 @@ def snapshot_numbers(files: list[Path], pattern: FilePath) -> np.ndarray:
     if len(varying) != 1 or int(parts[-1][varying[0]]) >= 19_000_000:
         return np.arange(len(files))  # several counters, or dates
     numbers = np.array([each[varying[0]] for each in parts], dtype=int)
+    if numbers[-1] == _STEADY_STATE and re.search(r"\.(wd|elev)", files[-1].name):
+        numbers[-1] = numbers[-2] + 1
     steps = np.diff(numbers)
     regular = (steps == steps.min()).mean() >= 0.5
     for index in np.flatnonzero(regular & (steps >= 2 * steps.min()))[:1]:

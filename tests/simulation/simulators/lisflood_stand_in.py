@@ -17,7 +17,7 @@ _, _, width, roughness, bed, _, inflow = next(line.split() for line in river if 
 cells = ["-nan" if fault == "nan" else roughness, width, bed, inflow, par["fpfric"]]
 grid = f"ncols 5\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 10\n{' '.join(cells)}\n"
 snapshots = [] if "depthoff" in par else [f"-{step:04d}.wd" for step in range(3)]
-for ending in [".max", *snapshots, *([] if fault == "killed" else [".mxe"])]:
+for ending in [".max", *snapshots, *([] if fault == "killed" or "fv1" in par else [".mxe"])]:
     Path(root + ending).write_text(grid)
 reached = end / 2 if fault in ("killed", "early") else end
 volume = "nan" if fault == "diverged" else "5.9e+07"

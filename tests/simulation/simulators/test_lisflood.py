@@ -80,6 +80,30 @@ def test_failures_that_exit_with_zero_are_caught(model, folder):
     assert [file.name for file in folder.path.glob("runs/*.max")] == ["5.max"]
 
 
+def test_sound_runs_of_version_8_are_accepted(model, folder):
+    study = model({"a.par": PAR + "{option}\nfault {fault}\n"})
+    rows = "1,1,.1,fv1,none\n2,1,.1,steady,early\n3,1,.1,fv1,killed\n4,1,.1,steady,killed\n"
+    (folder.path / "design.csv").write_text("run,a,b,option,fault\n" + rows)
+    assert simulate(study, runner=ONE)["status"].tolist() == ["made"] * 2 + ["failed"] * 2
+
+
+def test_the_inputs_of_version_8(model):
+    files = {
+        "a.par": PAR + "bdyfile a.bdy\ndg2\nDir elsewhere\nnfp 0.2\n",
+        "a.river": RIVER.replace("QFIX 200", "QVAR up"),
+        "a.bdy": "# remark\n# 2 hours\nup\n#count\n2 hours\n50 0 # base\n# 70 .5\n100 1\n",
+        "dem.asc1x": "slopes",
+    }
+    file = read_study_file(model(files))
+    simulator = declared_simulator(file, file.levels[0])
+    recipe = simulator.recipe(Values({}), {"discharge": 50, "floodplain_roughness": 1}, "1.max")
+    assert recipe.texts["input.bdy"] == "# remark\nup\n2 hours\n25 0\n50 1\n"
+    assert set(recipe.copies) == {"DEMfile.asc", "DEMfile.asc1x"}
+    assert not {"Dir", "nfp"} & set(recipe.texts["run.par"].split())
+    with pytest.raises(InputError, match="sets dg2, with which"):
+        simulator.recipe(Values({}), {}, "1.mxe")
+
+
 def test_files_from_windows_give_the_same_run(model):
     clean = texts(model(), width_factor=2)
     par = PAR.replace("dem.asc", ".\\DEM.ASC  # Gelände").replace("\n", "\r\n")

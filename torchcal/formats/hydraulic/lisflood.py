@@ -1,13 +1,13 @@
-"""LISFLOOD-FP's input files, and the signs that one of its runs did not finish."""
+"""LISFLOOD-FP's input files, as versions 5.9 and 8 read them."""
 
-import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
-from torchcal.core.errors import InputError, listing
-from torchcal.formats.text import FilePath, read_text
+from torchcal.core.errors import InputError
+from torchcal.formats.text import damaged, read_text
 
 ROOT = "run"  # what the driver names its .par file and its results
 FILE_KEYWORDS = (
@@ -15,6 +15,7 @@ FILE_KEYWORDS = (
     *("startfile", "binarystartfile", "overpassfile", "Qfile", "porfile", "ascheader", "stagefile"),
     *("gaugefile", "evaporation", "rainfall", "rainfallrouting", "loadcheck", "SGCwidth", "SGCbed"),
     *("SGCbank", "SGCmanningfile", "SGCcat_area", "SGCchangroup", "SGCchanprams"),
+    *("infilfile", "rainfallmask", "dynamicrainfile", "damfile", "dammask", "SGCdirnfile"),
 )
 _NUMBER_KEYWORDS = (
     *("sim_time", "initial_tstep", "massint", "saveint", "fpfric", "ch_start_h", "htol", "cfl"),
@@ -28,7 +29,6 @@ _FLAGS = (
 )
 _SPELLING = {keyword.lower(): keyword for keyword in (*_VALUED, *_FLAGS)}
 _DEFAULTS = {"sim_time": 3600.0, "massint": 100.0, "initial_tstep": 10.0}
-_RESULT = re.compile(r"(.+?)(?:\.(?:max|mxe)|-[\d*?]+\.(?:wd|elev))b?(?:\.gz)?", re.IGNORECASE)
 
 Words = list[list[str]]
 
@@ -59,7 +59,7 @@ class Par:
             if words and _SPELLING.get(words[0].lower(), words[0]) != words[0] and len(words) < 3:
                 par.doubts.append(
                     f"{source}, line {number}: '{words[0]}' is read as "
-                    f"'{_SPELLING[words[0].lower()]}', though LISFLOOD-FP run by hand ignores it."
+                    f"'{_SPELLING[words[0].lower()]}', though version 5.9 run by hand ignores it."
                 )
                 words[0] = _SPELLING[words[0].lower()]
             while words:
@@ -79,8 +79,25 @@ class Par:
             number(str(value), f"{self.source}, {keyword}")
         self.entries[keyword] = value and value.strip('"')
 
+    def spellings(self, *keywords: str) -> list[str]:
+        """The entries among these keywords, which version 8 takes in any letter case."""
+        wanted = {keyword.lower() for keyword in keywords}
+        return [keyword for keyword in self.entries if keyword.lower() in wanted]
+
+    def remove(self, *keywords: str) -> None:
+        for keyword in self.spellings(*keywords):
+            del self.entries[keyword]
+
+    def overridden(self, arguments: Sequence[str]) -> "Par":
+        """With the options of a command line, such as `-steady` or `-simtime 600`."""
+        entries = dict(self.entries)
+        for word, value in zip(arguments, [*arguments[1:], None], strict=False):
+            if word.startswith("-"):
+                entries[_SPELLING.get(word[1:].lower(), word[1:])] = value
+        return Par(entries, self.doubts, self.source)
+
     def number(self, keyword: str) -> float:
-        return float(self.entries.get(keyword) or _DEFAULTS[keyword])
+        return number(str(self.entries.get(keyword) or _DEFAULTS[keyword]), self.source)
 
     @property
     def least_end(self) -> float:
@@ -96,6 +113,12 @@ def number(word: str, place: str) -> float:
     if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", word, re.ASCII):
         raise InputError(f"{place}: '{word}' is not a number. Write it like 0.035.")
     return float(word)
+
+
+def _count(word: str, place: str) -> int:
+    if not 0 <= number(word, place) < 2**31:
+        raise InputError(f"{place}: '{word[:20]}' is not a count. Give the number of points.")
+    return int(float(word))
 
 
 def split(text: str) -> Words:
@@ -117,9 +140,9 @@ def river_points(lines: Words, source: str) -> Iterator[tuple[list[str], int]]:
     try:
         place, words = next(rows)
         several = words[0].lower() == "tribs"
-        for index in range(int(number(words[-1], place)) if several else 1):
+        for index in range(_count(words[-1], place) if several else 1):
             place, words = next(rows) if several or index else (place, words)
-            for _ in range(int(number(words[0], place))):
+            for _ in range(_count(words[0], place)):
                 place, words = next(rows)
                 count = next((i for i, word in enumerate(words) if word.isalpha()), len(words))
                 for word in [*words[:count], "", ""][: max(count, 2)]:
@@ -131,12 +154,22 @@ def river_points(lines: Words, source: str) -> Iterator[tuple[list[str], int]]:
         ) from None
 
 
+def without_comments(lines: Words) -> Words:
+    """A `.bdy` file as any version reads it. Its first line is never read, and must stay."""
+    kept = [_before_comment(words) for words in lines[1:]]
+    return lines[:1] + [new for new, old in zip(kept, lines[1:], strict=True) if new or not old]
+
+
+def _before_comment(words: list[str]) -> list[str]:
+    return list(takewhile(lambda word: not word.startswith("#"), words))
+
+
 def boundary_series(lines: Words, source: str) -> dict[str, list[tuple[list[str], int]]]:
     """For each name in a `.bdy` file, where its values are: a line's words, and the position."""
     words = (
         (line, at, f"{source}, line {n}")
         for n, line in enumerate(lines[1:], 2)
-        for at in range(len(line))
+        for at in range(len(_before_comment(line)))
     )
     series: dict[str, list[tuple[list[str], int]]] = {}
     for line, at, _ in words:
@@ -144,7 +177,7 @@ def boundary_series(lines: Words, source: str) -> dict[str, list[tuple[list[str]
         series[name] = []
         try:
             (line, at, place), _ = next(words), next(words)
-            for index in range(2 * int(number(line[at], place))):
+            for index in range(2 * _count(line[at], place)):
                 line, at, place = next(words)
                 number(line[at], place)
                 series[name] += [] if index % 2 else [(line, at)]
@@ -159,66 +192,14 @@ def rescale_grid(path: Path, factor: float, offset: float) -> None:
     """Multiply and then raise every value of an ESRI ASCII grid, other than nodata, in place."""
     lines = split(read_text(path))
     header = {words[0].lower(): words[-1] for words in lines[:6] if words}
-    nodata = float(header.get("nodata_value", -9999))
-    for words in lines:
-        if words and not words[0][0].isalpha():
-            words[:] = [
-                word if float(word) == nodata else f"{float(word) * factor + offset:.10g}"
-                for word in words
-            ]
+    try:
+        nodata = float(header.get("nodata_value", -9999))
+        for words in lines:
+            if words and not words[0][0].isalpha():
+                words[:] = [
+                    word if float(word) == nodata else f"{float(word) * factor + offset:.10g}"
+                    for word in words
+                ]
+    except ValueError as error:
+        raise damaged(path.name, error) from None
     path.write_text(joined(lines), encoding="utf-8")
-
-
-def unfinished(output: FilePath) -> str | None:
-    """Why a LISFLOOD-FP output is not that of a whole run; None if nothing beside it says so."""
-    path = Path(output)
-    match = _RESULT.fullmatch(path.name)
-    if not match or not _first(path.with_name(match[1]), ".mass"):
-        return None
-    least_end = 0.0
-    for folder in (path.parent, path.absolute().parent.parent):
-        file = folder / f"{match[1]}.par"
-        try:
-            par = Par.parse(read_text(file, 2**20), str(file))
-        except InputError:
-            continue
-        if par.entries.get("resroot") == match[1]:
-            least_end = par.least_end
-            break
-    return incomplete(path.with_name(match[1]), least_end)
-
-
-def incomplete(root: Path, least_end: float) -> str | None:
-    """Why the results `root.*` are not those of a run that reached the time `least_end`.
-
-    LISFLOOD-FP rewrites `.max` as it goes and often exits with status 0 when it fails. Only the
-    `.mxe` file, written last, and the mass balance tell.
-    """
-    mass = _first(root, ".mass")
-    if mass is None:
-        return "LISFLOOD-FP stopped before its first step: it wrote no .mass file"
-    try:
-        rows = [words for words in split(read_text(mass)) if words and words[0][0].isdigit()]
-        last = rows[-1] if rows else ["0"]
-        reached = number(last[0], str(mass))
-    except InputError:
-        return f"LISFLOOD-FP did not finish: {mass.name} is empty or damaged"
-    if not _first(root, ".mxe", ".mxeb"):
-        return f"LISFLOOD-FP did not finish: it wrote no .mxe file, and stopped at {reached:g} s"
-    if reached < least_end:
-        return f"LISFLOOD-FP stopped at {reached:g} s, short of its sim_time"
-    if not all(map(_is_finite, last[4:6])):
-        return f"LISFLOOD-FP diverged: area and volume in {mass.name} end as {listing(last[4:6])}"
-    return None
-
-
-def _is_finite(word: str) -> bool:
-    try:
-        return math.isfinite(float(word))
-    except ValueError:  # such as 1.#INF
-        return False
-
-
-def _first(root: Path, *suffixes: str) -> Path | None:
-    names = [root.name + suffix + zipped for suffix in suffixes for zipped in ("", ".gz")]
-    return next((file for file in map(root.with_name, names) if file.is_file()), None)

@@ -21,7 +21,7 @@ import numpy as np
 
 from torchcal.core.errors import InputError
 from torchcal.formats.atomic import move, write_text
-from torchcal.formats.hydraulic.lisflood import unfinished
+from torchcal.formats.hydraulic.lisflood_runs import unfinished
 from torchcal.formats.locking import held
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
 from torchcal.formats.text import FilePath, check_version

@@ -23,7 +23,8 @@ from pathlib import Path
 from typing import Any
 
 from torchcal.core.errors import InputError
-from torchcal.formats.hydraulic.lisflood import ROOT, incomplete, rescale_grid
+from torchcal.formats.hydraulic.lisflood import ROOT, Par, rescale_grid
+from torchcal.formats.hydraulic.lisflood_runs import incomplete
 from torchcal.formats.study.ledger import unusable
 from torchcal.formats.study.run_outputs import collect, keep_all, write_result
 from torchcal.simulation.recipes import Recipe, checksum
@@ -104,8 +105,10 @@ def _run(request: dict[str, Any], start: Callable[[], Any]) -> None:
     copied = {name: (work / name).stat().st_mtime_ns for name in recipe.copies}
 
     result = start()
-    if recipe.least_end is not None and (problem := incomplete(work / ROOT, recipe.least_end)):
-        raise InputError(problem)
+    if recipe.least_end is not None:
+        par = Par.parse(recipe.texts[f"{ROOT}.par"], f"{ROOT}.par").overridden(recipe.arguments)
+        if problem := incomplete(work / ROOT, par):
+            raise InputError(problem)
     if recipe.names:
         keep_all(result, recipe.made, recipe.names, work, target.parent)
     elif result is None or isinstance(result, str | os.PathLike):

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field
 from torchcal.core.errors import InputError, choices, warn
 from torchcal.formats.hydraulic import lisflood as files
 from torchcal.formats.hydraulic.lisflood import ROOT, Par
+from torchcal.formats.hydraulic.lisflood_runs import SOLVERS
 from torchcal.formats.outputs import read_as_stored
 from torchcal.formats.study.ledger import exact
 from torchcal.formats.text import read_text
@@ -21,6 +22,11 @@ from torchcal.simulation.simulators.declaration import Declaration, Simulator, W
 OPTIONS = ("channel_roughness", "floodplain_roughness", "width_factor", "bed_offset", "discharge")
 _GAUGE_LISTS = {".stage": "stagefile", ".velocity": "stagefile", ".discharge": "gaugefile"}
 _LARGEST_TEXT = 2**24
+# Version 8 looks for slopes and flows in files named after another, with these endings.
+_COMPANIONS = {
+    "DEMfile": ("1x", "1y"),
+    "startfile": ("1x", "1y", ".Qx", ".Qy", ".Qx1x", ".Qx1y", ".Qy1x", ".Qy1y"),
+}
 
 Texts = dict[str, tuple[files.Words, str]]  # by name in the run's folder: words, and their source
 
@@ -50,7 +56,7 @@ class Lisflood(Simulator):
             self._warn(doubt)
         for keyword, value in self.spec.keywords.items():
             if value is False:
-                par.entries.pop(keyword, None)
+                par.remove(keyword)
             else:
                 filled = values.fill(value, self.source) if isinstance(value, str) else None
                 par.set(keyword, filled)
@@ -62,8 +68,11 @@ class Lisflood(Simulator):
         rescaled = self._change_channel(par, points, changes)
         if "floodplain_roughness" in changes:
             self._refuse_with(par, "floodplain_roughness", "manningfile")
+            par.remove("nfp")  # version 8's other name for it
             par.set("fpfric", exact(changes["floodplain_roughness"]))
         self._change_inflow(par, points, texts, paths, changes.get("discharge"))
+        if "input.bdy" in texts:
+            texts["input.bdy"] = (files.without_comments(texts["input.bdy"][0]), par.source)
         made = {label: _result(par, pattern) for label, pattern in self.level.files.items()}
         result = _result(par, output)
         texts[f"{ROOT}.par"] = (files.split(par.text()), par.source)
@@ -101,8 +110,7 @@ class Lisflood(Simulator):
         def read(path: Path) -> tuple[files.Words, str]:
             return files.split(values.fill(self._text(path), str(path))), str(path)
 
-        par.entries.pop("dirroot", None)
-        par.entries.pop("resroot", None)
+        par.remove("dirroot", "dir", "resroot")
         for keyword, value in par.entries.items():
             path = self._find(value, needed=keyword in files.FILE_KEYWORDS) if value else None
             if path is None:
@@ -119,6 +127,9 @@ class Lisflood(Simulator):
                 texts[name] = read(path)
             else:
                 paths[name] = path
+                if par.spellings(*SOLVERS, "startq2d"):
+                    beside = {end: Path(f"{path}{end}") for end in _COMPANIONS.get(keyword, ())}
+                    paths |= {name + end: file for end, file in beside.items() if file.is_file()}
             par.entries[keyword] = name
         par.set("resroot", ROOT)
         return texts, paths
@@ -258,5 +269,14 @@ def _result(par: Par, output: str) -> str:
     if suffix == f"{kind}b":
         par.set("binary_out", None)
     if series:
-        par.entries.pop("depthoff" if kind == ".wd" else "elevoff", None)
+        par.remove("depthoff" if kind == ".wd" else "elevoff")
+    if kind == ".mxe" and (solver := par.spellings(*SOLVERS)):
+        raise InputError(
+            f"{par.source} sets {solver[0]}, with which LISFLOOD-FP writes no .mxe file. End the "
+            "level's outputs in .max."
+        )
+    if par.spellings("SGCwidth", "SGC_enable"):  # only the sub-grid solver heeds these
+        par.remove("standard_extensions_out", *["maxdepthonly"] * (kind != ".max"))
+        if par.spellings("netcdf_out") and not par.spellings("binary_out", "ascii_out"):
+            par.set("ascii_out", None)
     return f"{ROOT}{'-*' * series}{kind}{'b' * ('binary_out' in par.entries)}"
