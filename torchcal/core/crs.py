@@ -53,8 +53,17 @@ def same_crs(first: str | None, second: str | None) -> bool:
     if first is None or second is None or first == second:
         return True
     one, other = parse_crs(first), parse_crs(second)
+    if any('DATUM["undefined"' in each.to_wkt() for each in (one, other)):
+        return _projection(one) == _projection(other)  # a CF grid mapping need not name a datum
     code = one.to_authority()
     return bool(one == other or (code is not None and code == other.to_authority()))
+
+
+def _projection(crs: Any) -> dict[str, str]:
+    """PROJ's parameters, without those of the datum."""
+    datum = ("datum", "ellps", "towgs84", "a", "b", "rf", "R", "no_defs")
+    words = (word.partition("=") for word in crs.to_proj4().replace("+", "").split())
+    return {key: value[:10] for key, _, value in words if key not in datum}
 
 
 @lru_cache(maxsize=64)

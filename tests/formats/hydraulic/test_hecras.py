@@ -93,3 +93,42 @@ def test_real_plans(data, tmp_path):
         field = read_hecras(each)
         np.testing.assert_allclose(field.values, depths, atol=1e-5)
     assert "zone_55" in field.support.crs
+
+
+WHOLE = {
+    "Solution": np.bytes_(b"Unsteady Finished Successfully"),
+    "Time Solution Went Unstable": np.float32("nan"),
+    "Time Stamp Solution Went Unstable": np.bytes_(b"Not Applicable"),
+}
+
+
+@pytest.mark.parametrize("group", ["Results/Unsteady/Summary", "Results/Summary"])
+@pytest.mark.parametrize(
+    ("summary", "message"),
+    [
+        ({"Solution": b"Unsteady Went Unstable"}, "went unstable\\."),
+        ({"Time Solution Went Unstable": np.float32(0.5)}, "unstable at day 0.5"),
+        ({"Time Stamp Solution Went Unstable": b"01JAN2000 00:20:00"}, "at 01JAN2000 00:20"),
+        ({"Solution": b"Unsteady Finished Unsuccessfully"}, "reports 'Unsteady Finished Uns"),
+    ],
+)
+def test_a_plan_that_says_it_failed_is_refused(plan, group, summary, message):
+    with h5py.File(plan, "a") as file:
+        file.create_group(group).attrs.update(WHOLE)
+    assert read_hecras(plan).times.size == 2
+    with h5py.File(plan, "a") as file:
+        file[group].attrs.update(summary)
+    with pytest.raises(InputError, match=message):
+        read_hecras(plan)
+
+
+def test_a_plan_without_a_summary_must_reach_its_end(plan):
+    def until(end):
+        with h5py.File(plan, "a") as file:
+            window = f"31Dec1999 24:00:00 to 01Jan2000 {end}"
+            file.require_group("Plan Data/Plan Information").attrs["Time Window"] = window
+        return read_hecras(plan)
+
+    assert until("00:59:00").times.size == 2
+    with pytest.raises(InputError, match="stopped at 2000-01-01T00:30:00"):
+        until("01:00:00")

@@ -5,37 +5,12 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchcal.core.errors import InputError
+from tests.formats.hydraulic.maps import DEPTHS, regular, write
+from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.formats.hydraulic.common import centres_and_areas
 from torchcal.formats.hydraulic.sfincs import is_sfincs, read_sfincs
-
-DRY = -99999.0
-
-
-def write(path, cells, geometry, form="NETCDF3_CLASSIC", drop=(), bed=None):
-    """Two snapshots of six cells: the first inactive, the last always dry."""
-    shape = tuple(cells.values())
-    levels = np.array([[DRY, 2.5, DRY, DRY, DRY, DRY], [DRY, 3, 3.5, 4.25, 5.5, DRY]])
-    variables = {
-        "zb": bed or (list(cells), np.arange(1.0, 7).reshape(shape)),
-        "msk": (list(cells), np.array([0, 1, 1, 2, 3, 1]).reshape(shape)),
-        "zs": (["time", *cells], levels.reshape(2, *shape), {"_FillValue": DRY}),
-        "zsmax": (["timemax", *cells], levels.reshape(2, *shape), {"_FillValue": DRY}),
-        "crs": ((), 0, {"EPSG": "-", "epsg_code": "EPSG:32633"}),
-    }
-    times = {"time": ("time", [0.0, 600], {"units": "seconds since 2010-02-01 00:00:00"})}
-    xr.Dataset(variables | geometry, times).drop_vars(drop).to_netcdf(path, format=form)
-    return path
-
-
-def regular(angle=0.0):
-    row, column = np.mgrid[:2, :3] + 0.5
-    x = 1000 + np.cos(angle) * 50 * column - np.sin(angle) * 20 * row
-    y = 2000 + np.sin(angle) * 50 * column + np.cos(angle) * 20 * row
-    return {"n": 2, "m": 3}, {"x": (("n", "m"), x), "y": (("n", "m"), y)}
-
-
-DEPTHS = [[np.nan, 0.5, 0, 0, 0, 0], [np.nan, 1, 0.5, 0.25, 0.5, 0]]
+from torchcal.formats.outputs import read
+from torchcal.formats.study.levels import read_study
 
 
 @pytest.mark.parametrize("angle", [0, 0.5])
@@ -104,3 +79,53 @@ def test_a_real_rotated_map(data, tmp_path):
         (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-lost])
         with pytest.raises(InputError, match="cut short"):
             read_sfincs(tmp_path / "cut.nc")
+
+
+def closed(path, name="status", value=0.0, stop="20100201 001000"):
+    cells, geometry = regular()
+    inputs = {"tref": "20100201 000000", "tstop": stop, "t0out": 0.0, "dtout": 600.0}
+    geometry |= {name: ("runtime", [value]), "inp": ((), 0, inputs)}
+    with netCDF4.Dataset(write(path, cells, geometry), "a") as file:
+        file.Producer = "SFINCS model"
+    return path
+
+
+@pytest.mark.parametrize("variable", [None, "zs"])
+@pytest.mark.parametrize(
+    ("ending", "message"),
+    [
+        (("status", 1.0), "unstable or stopped, with status 1"),
+        (("status", np.nan), "before it closed the file"),
+        (("total_runtime", np.nan), "before it closed the file"),
+        (("total_runtime", 2.0, "20100201 002000"), "stopped at 600 s"),
+    ],
+)
+def test_a_run_that_stopped_is_refused(tmp_path, ending, message, variable):
+    with pytest.raises(InputError, match=message):
+        read(closed(tmp_path / "map.nc", *ending), variable=variable)
+
+
+def test_a_whole_run_may_end_between_snapshots(tmp_path):
+    path = closed(tmp_path / "map.nc", "total_runtime", 2.0, "20100201 001959")
+    np.testing.assert_allclose(read(path).flat, DEPTHS)
+
+
+def test_a_study_leaves_out_an_unstable_run_when_told_to(tmp_path):
+    for run, status in enumerate([0.0, 1.0, 0.0]):
+        closed(tmp_path / f"{run}.nc", value=status)
+    (tmp_path / "d.csv").write_text("run,n\n0,0.1\n1,0.2\n2,0.3\n")
+    study = tmp_path / "study.yaml"
+    study.write_text(
+        "parameters: {n: [0, 1]}\nlevels: [{name: a, design: d.csv, outputs: '{run}.nc'}]"
+    )
+    with pytest.raises(InputError, match=r"1\.nc is not a whole run"):
+        read_study(study).fine.matrix()
+    with pytest.warns(TorchcalWarning, match="status 1"):
+        assert len(read_study(study, skip_failed=True).fine.matrix()) == 2
+
+
+def test_a_real_quadtree(data):
+    path = data / "sfincs/sfincs_quadtree_map.nc"
+    stored = xr.load_dataset(path)
+    depths = (stored["zs"] - stored["zb"]).fillna(0).clip(0).where(stored["msk"] > 0)
+    np.testing.assert_allclose(read(path).values, depths, atol=1e-6)

@@ -1,54 +1,21 @@
-"""What the readers of hydraulic models' results share: safe HDF5 access, outlines and depths."""
+"""What the readers of hydraulic models' results share: refusals, outlines and depths."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from torchcal.core.errors import InputError, warn
-from torchcal.formats.locking import exclusive
-from torchcal.formats.text import FilePath
 
 MOST_VALUES = 2**30  # 4 GiB in single precision
 _MISSED_PEAK = 0.1  # metres, on average over the flooded cells
 
 
-@contextmanager
-def guarded(path: FilePath, kind: str, remedy: str) -> Iterator[None]:
-    """Read an HDF5 or NetCDF file in this block. If it is no whole `kind`, say the `remedy`."""
-    try:
-        with exclusive():
-            if h5py.is_hdf5(path):
-                with h5py.File(path, "r", locking=False) as file:
-                    _refuse_outside_data(file, path)
-            yield
-    except InputError:
-        raise
-    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read as {kind}: {cause}. {remedy}") from None
-
-
-def _refuse_outside_data(file: h5py.File, path: FilePath) -> None:
-    """Stop at an HDF5 file that would have other files opened on its behalf."""
-
-    def outside(name: str, link: object) -> str | None:
-        if isinstance(link, h5py.SoftLink):
-            return None
-        if isinstance(link, h5py.ExternalLink):
-            return name
-        item = file[name]
-        elsewhere = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
-        return name if elsewhere else None
-
-    name = file.visititems_links(outside)
-    if name is not None:
-        raise InputError(
-            f"{path}: '{name}' points to another file, which torchcal does not follow. "
-            "Give a file that holds its own data."
-        )
+def failed(path: Path, cause: str) -> InputError:
+    """The error for results whose own file says that the run went wrong."""
+    return InputError(
+        f"{path} is not a whole run: {cause}. Run it again, or leave it out of a study with "
+        "skip_failed=true."
+    )
 
 
 def check_size(path: Path, name: str, shape: tuple[int, ...]) -> None:

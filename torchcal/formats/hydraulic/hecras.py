@@ -1,6 +1,7 @@
 """Depths in the 2D flow areas of a HEC-RAS plan file (`Project.p01.hdf`), version 5 and later."""
 
 import os
+import re
 from pathlib import Path
 
 import h5py
@@ -9,6 +10,7 @@ import numpy as np
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import Mesh, TimeAxis
+from torchcal.formats.containers import LIBRARY_ERRORS, guarded, open_hdf5
 from torchcal.formats.hydraulic import common as hydraulic
 
 _AREAS = "Geometry/2D Flow Areas"
@@ -21,10 +23,10 @@ _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 def is_hecras(path: str | os.PathLike[str]) -> bool:
     """Whether HEC-RAS wrote this file, with or without results."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             marks = [_text(file.attrs.get(key, "")) for key in ("File Type", "File Version")]
             return any("HEC-RAS" in mark for mark in marks) or {"Geometry", "Results"} <= set(file)
-    except (OSError, RuntimeError):
+    except LIBRARY_ERRORS:
         return False
 
 
@@ -34,8 +36,8 @@ def read_hecras(path: str | os.PathLike[str]) -> Field:
     Areas follow one another in the geometry's order, without their ghost cells. Coordinates and
     cell areas stay in the plan's units. A plan without snapshots gives its maximum `(cells,)`.
     """
-    guard = hydraulic.guarded(path, "a HEC-RAS plan", "Restore it, or run the plan again.")
-    with guard, h5py.File(path, "r", locking=False) as file:
+    guard = guarded(path, "a HEC-RAS plan", "Restore it, or run the plan again.")
+    with guard, open_hdf5(path) as file:
         return _Plan(file, Path(path)).field()
 
 
@@ -44,6 +46,7 @@ class _Plan:
         self.file, self.path = file, path
 
     def field(self) -> Field:
+        finished = self._finished()
         areas = self._area_names()
         series = [f"{_SERIES}/2D Flow Areas/{area}" for area in areas]
         peaks = [f"{_OUTPUT}/Summary Output/2D Flow Areas/{a}/Maximum Water Surface" for a in areas]
@@ -74,17 +77,48 @@ class _Plan:
                 f"{self.path} has water levels that are not finite, so the plan probably went "
                 "unstable or was stopped. Run it again."
             )
+        times = self._times() if timed else None
+        if times is not None and not finished:
+            self._check_end(times)
         if timed and maximum is not None:
             hydraulic.check_peak(depths, maximum, self.path)
         return Field(
             depths,
             self._mesh(areas, real),
-            self._times() if timed else None,
+            times,
             name="depth",
             units="m",
             terrain=joined([floor.astype(float) for floor in floors]),
             source=str(self.path),
         )
+
+    def _attributes(self, *groups: str) -> dict[str, str]:
+        present = (self.file[name].attrs for name in groups if name in self.file)
+        return {key: _text(value) for attrs in present for key, value in attrs.items()}
+
+    def _finished(self) -> bool:
+        """Whether the plan says that it finished. One that says otherwise is refused."""
+        summary = self._attributes("Results/Summary", "Results/Unsteady/Summary")
+        solution = summary.get("Solution", "")
+        stamp = summary.get("Time Stamp Solution Went Unstable", "")
+        days = float(summary.get("Time Solution Went Unstable") or "nan")
+        if "unstable" in solution.lower() or days >= 0 or _date(stamp) is not None:
+            when = stamp if _date(stamp) is not None else f"day {days:g}" if days >= 0 else ""
+            raise hydraulic.failed(self.path, f"HEC-RAS went unstable{when and ' at '}{when}")
+        if solution and not re.search(r"(?i)(?<!not )finished success", solution):
+            raise hydraulic.failed(self.path, f"HEC-RAS stopped, and reports '{solution}'")
+        return bool(solution)
+
+    def _check_end(self, times: TimeAxis) -> None:
+        """A plan that was ended by force has no summary, and lacks its last snapshots."""
+        plan = self._attributes("Plan Data/Plan Information")
+        window = plan.get("Time Window", "").rpartition(" to ")[2]
+        end, last = _date(plan.get("Simulation End Time", window)), times.times[-1]
+        if end is not None and times.dated:
+            step = np.diff(times.times).max(initial=np.timedelta64(1, "s"))
+            if last + step <= end:
+                reached, due = np.array([last, end], "datetime64[s]")
+                raise hydraulic.failed(self.path, f"HEC-RAS stopped at {reached}, short of {due}")
 
     def _array(self, name: str) -> np.ndarray:
         if name not in self.file:
@@ -138,15 +172,9 @@ class _Plan:
                 f"The times in {self.path} do not increase, so the plan was probably stopped. "
                 "Run it again."
             )
-        try:
-            stamp = _text(self.file[f"{_SERIES}/Time Date Stamp"][0]).upper()  # 02JAN1900 24:00:00
-            month = _MONTHS.index(stamp[2:5]) + 1
-            day = np.datetime64(f"{stamp[5:9]}-{month:02}-{stamp[:2]}", "ms")
-            hours, minutes, seconds = map(int, stamp[10:18].split(":"))
-        except (KeyError, ValueError):
-            return TimeAxis(elapsed / 1000)
-        clock = 1000 * (3600 * hours + 60 * minutes + seconds)
-        return TimeAxis(day + (clock + elapsed).astype("timedelta64[ms]"))
+        stamps = self.file.get(f"{_SERIES}/Time Date Stamp", ())
+        start = _date(_text(stamps[0])) if len(stamps) else None
+        return TimeAxis(elapsed / 1000 if start is None else start + elapsed.astype("m8[ms]"))
 
     def _mesh(self, areas: list[str], real: list[np.ndarray]) -> Mesh:
         centres, sizes, outlines = [], [], []
@@ -180,6 +208,19 @@ def _stacked(outlines: list[np.ndarray]) -> np.ndarray:
     )
 
 
+def _date(stamp: str) -> np.datetime64 | None:
+    """A stamp such as `02JAN1900 24:00:00`."""
+    try:
+        month = _MONTHS.index(stamp[2:5].upper()) + 1
+        day = np.datetime64(f"{stamp[5:9]}-{month:02}-{stamp[:2]}", "ms")
+        hours, minutes, seconds = map(int, stamp[10:18].split(":"))
+    except ValueError:
+        return None
+    return day + np.timedelta64(3600 * hours + 60 * minutes + seconds, "s")
+
+
 def _text(value: object) -> str:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return text.strip("\0 ")

@@ -2,16 +2,17 @@
 
 import os
 import re
+from datetime import datetime
 from pathlib import Path
 
 import h5py
 import netCDF4
 import numpy as np
-from scipy.io import netcdf_file
 
 from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, Mesh, TimeAxis
+from torchcal.formats.containers import LIBRARY_ERRORS, guarded, open_hdf5, open_netcdf
 from torchcal.formats.hydraulic import common as hydraulic
 from torchcal.formats.locking import exclusive
 
@@ -23,12 +24,12 @@ def is_sfincs(path: str | os.PathLike[str]) -> bool:
     """Whether this is a NetCDF file from SFINCS."""
     try:
         if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as file:
+            with open_hdf5(path) as file:
                 names, producer = set(file), file.attrs.get("Producer", "")
         else:
-            with exclusive(), netCDF4.Dataset(Path(path).resolve(strict=True)) as file:
+            with exclusive(), open_netcdf(path) as file:
                 names, producer = set(file.variables), getattr(file, "Producer", "")
-    except (OSError, RuntimeError):
+    except LIBRARY_ERRORS:
         return False
     return "zb" in names and ("SFINCS" in str(producer) or bool(names & {"zs", "zsmax"}))
 
@@ -39,17 +40,53 @@ def read_sfincs(path: str | os.PathLike[str]) -> Field:
     Dry cells are 0 and inactive cells NaN. With subgrid tables, depth counts from a cell's
     lowest point. A map with fewer than two snapshots gives its maximum, without times.
     """
-    guard = hydraulic.guarded(path, "a SFINCS map", "Give the sfincs_map.nc of a finished run.")
-    with guard, netCDF4.Dataset(Path(path).resolve(strict=True)) as file:
+    guard = guarded(path, "a SFINCS map", "Give the sfincs_map.nc of a finished run.")
+    with guard, open_netcdf(path) as file:
+        check_finished(file, Path(path))
         return _field(file, Path(path))
+
+
+def check_finished(file: netCDF4.Dataset, path: Path) -> None:
+    """Refuse a map or history file whose run went unstable, or was ended by force.
+
+    SFINCS fills in `status` and `total_runtime` as it closes the file, even after an instability.
+    Older versions have no `status`, and then only the last time tells.
+    """
+    closing = {
+        name: _filled(file[name]).ravel()
+        for name in ("status", "total_runtime")
+        if name in file.variables and file[name].size <= 1
+    }
+    if not all(np.isfinite(value).any() for value in closing.values()):
+        raise hydraulic.failed(path, "SFINCS was stopped before it closed the file, or still runs")
+    if "status" in closing:
+        if status := closing["status"][0]:
+            raise hydraulic.failed(path, f"SFINCS went unstable or stopped, with status {status:g}")
+    elif {"inp", "time", "zb"} <= set(file.variables) and file["time"].size:
+        last, due = _filled(file["time"][-1:], np.float64)[0], _last_snapshot(file["inp"])
+        if last < due:
+            raise hydraulic.failed(path, f"SFINCS stopped at {last:g} s, short of its tstop")
+
+
+def _last_snapshot(inputs: netCDF4.Variable) -> float:
+    """The earliest time, in seconds from `tref`, that the last snapshot of a whole run can have."""
+    try:
+        origin, stop = (
+            datetime.strptime(inputs.getncattr(key).strip(), "%Y%m%d %H%M%S")
+            for key in ("tref", "tstop")
+        )
+        first, step = float(inputs.t0out), float(inputs.dtout)
+        end = min((stop - origin).total_seconds(), float(getattr(inputs, "t1out", np.inf)))
+        due = first + (end - first) // step * step
+    except (AttributeError, ValueError, ZeroDivisionError):
+        return -np.inf
+    return due - 0.01 * step - 4 * float(np.spacing(np.float32(abs(due))))  # single precision
 
 
 def _field(file: netCDF4.Dataset, path: Path) -> Field:
     names = file.variables
     for name, variable in names.items():
         hydraulic.check_size(path, name, variable.shape)
-    if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
-        _check_whole(path)
     support = _quadtree(file, path) if "mesh2d_face_nodes" in names else _grid(file, path)
     bed = _filled(file["zb"]).reshape(-1, support.size)  # a row per time if the bed moves
     active = np.isfinite(bed[0])
@@ -83,15 +120,6 @@ def _field(file: netCDF4.Dataset, path: Path) -> Field:
             hydraulic.check_peak(values, maxima.max(axis=0), path)
     terrain = np.where(active, bed[0], np.nan).astype(float).reshape(support.shape)
     return Field(values, support, times, "depth", "m", terrain, str(path))
-
-
-def _check_whole(path: Path) -> None:
-    """The NetCDF library reads the missing end of a version 3 file as zeros. SciPy notices it."""
-    try:
-        with path.open("rb") as stream:
-            netcdf_file(stream, mmap=True).close()
-    except ValueError:
-        raise InputError(f"{path} is cut short. Copy it again, or run the model again.") from None
 
 
 def _filled(variable: netCDF4.Variable | np.ndarray, kind: type = np.float32) -> np.ndarray:

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from torchcal.core.crs import checked_crs
-from torchcal.core.errors import InputError, listing
+from torchcal.core.crs import checked_crs, parse_crs
+from torchcal.core.errors import InputError, listing, warn
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, Mesh, Support, TimeAxis, support_for
 
 _AXES = {
-    "x": r"x|xc|x_?coord\w*|lon(g|gitude)?|east(ing)?|projection_x_coordinate|.*(face|cell)_x",
-    "y": r"y|yc|y_?coord\w*|lat(itude)?|north(ing)?|projection_y_coordinate|.*(face|cell)_y",
+    "x": r"x|xc|x_?coord\w*|lon(g|gitude)?|east(ing)?|projection_x_coordinate|.*(face|cell)_x"
+    r"|rlon|grid_longitude",
+    "y": r"y|yc|y_?coord\w*|lat(itude)?|north(ing)?|projection_y_coordinate|.*(face|cell)_y"
+    r"|rlat|grid_latitude",
     "t": r"t|time\w*|\w*_time|dates?|steps?|days?",
 }
 _NETCDF_FILL = 9.9e36  # what NetCDF holds in cells that were never written
@@ -54,9 +56,42 @@ def labelled_field(array: xr.DataArray, source: str) -> Field:
         raise InputError(f"{source} holds {array.dtype} values. Give a variable of numbers.")
     values = np.array(array.values, dtype=float)
     values[(values > _NETCDF_FILL) & (values < 1e37)] = np.nan
+    low, high = _valid_range(array, source)
+    values[(values < low) | (values > high)] = np.nan
     name = None if array.name is None else str(array.name)
     units = str(array.attrs.get("units", "")) or None
     return Field(values, support, times, name=name, units=units, source=source)
+
+
+def _valid_range(array: xr.DataArray, source: str) -> np.ndarray:
+    """The least and the most that are data, in the array's own units.
+
+    CF gives the limits of packed values as they are stored. Some writers give them unpacked, which
+    their type betrays.
+    """
+    attrs, packing = array.attrs, array.encoding
+    ends = (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
+    stated = attrs.get("valid_range", ends)
+    try:
+        stated = re.split(r"[\s,]+", stated.strip("[] ")) if isinstance(stated, str) else stated
+        low, high = (np.asarray(end).reshape(()) for end in stated)
+        limits = np.array([float(low), float(high)])
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{source} gives its valid range as {stated}. Correct it to two numbers, or remove it."
+        ) from None
+    stored = np.dtype(packing.get("dtype", array.dtype))
+    if stored.kind == "i" and str(packing.get("_Unsigned")).lower() == "true":
+        wrapped = (limits < 0) & np.array([low.dtype == stored, high.dtype == stored])
+        limits[wrapped] += 2.0 ** (8 * stored.itemsize)
+    scale, offset = float(packing.get("scale_factor", 1)), float(packing.get("add_offset", 0))
+    if stored.kind == "f" or {"i", "u"} & {low.dtype.kind, high.dtype.kind}:
+        limits = (limits * scale + offset)[:: 1 if scale > 0 else -1]
+    if limits[0] > limits[1]:
+        raise InputError(f"{source} has a valid minimum above its maximum. Correct or remove them.")
+    # A value at a limit is valid, however unpacking or single precision has rounded it.
+    rounding = 1e-7 * np.abs(limits) if stored.kind == "f" else abs(scale) / 2 * (scale != 1)
+    return limits + np.array([-1, 1]) * rounding
 
 
 def _times(coordinate: xr.DataArray, source: str) -> TimeAxis:
@@ -84,16 +119,15 @@ def _place(array: xr.DataArray, space: list[Hashable], source: str) -> tuple[xr.
     if x is None or y is None:
         array = array.transpose(..., *space)
         return array, support_for(array.shape[-len(space) :])
-    crs = _crs(array) or ("EPSG:4326" if _degrees(x) else None)
+    crs, scale = _crs_and_scale(array, x, source)
     if len(space) == 1:
-        return array, _mesh(array, np.column_stack([x, y]).astype(float), crs)
+        return array, _mesh(array, np.column_stack([x, y]).astype(float) * scale, crs)
     if x.ndim == y.ndim == 1:
         space = [y.dims[0], x.dims[0]]
         flips = {y.dims[0]: y[0] < y[-1], x.dims[0]: x[0] > x[-1]}
         array = array.isel({dim: slice(None, None, -1) for dim, flip in flips.items() if flip})
     array = array.transpose(..., *space)
     centres = [each.transpose(*space) for each in xr.broadcast(array[x.name], array[y.name])]
-    scale = 1000 if x.attrs.get("units") == "km" else 1
     return array, _grid(np.stack(centres, axis=-1) * scale, crs, source)
 
 
@@ -123,18 +157,50 @@ def _grid(stored: np.ndarray, crs: str | None, source: str) -> Grid:
 
 def _mesh(array: xr.DataArray, centres: np.ndarray, crs: str | None) -> Mesh:
     if "area" in array.coords:
-        return Mesh(centres, array["area"].values, crs=crs)
+        in_km = str(array["area"].attrs.get("units")).startswith("km")
+        return Mesh(centres, array["area"].values * (1e6 if in_km else 1), crs=crs)
     from scipy.spatial import KDTree
 
     distances = KDTree(centres).query(centres, k=list(range(2, min(4, len(centres) + 1))))[0]
     return Mesh(centres, distances.mean(axis=1) ** 2, crs=crs)
 
 
-def _crs(array: xr.DataArray) -> str | None:
-    holders: list[Mapping[Any, Any]] = [each.attrs for each in array.coords.values()]
-    for attrs in (*holders, array.attrs):
-        for key in ("crs_wkt", "spatial_ref", "esri_pe_string", "epsg_code", "epsg", "crs"):
-            if key in attrs:
-                with contextlib.suppress(InputError):
-                    return checked_crs(str(attrs[key]))
+def _crs_and_scale(array: xr.DataArray, x: xr.DataArray, source: str) -> tuple[str | None, float]:
+    """The CRS of the coordinates, and the factor that puts them in its units."""
+    from torchcal.formats.rasters.grid_mapping import metres_in, stated_crs
+
+    metres = metres_in(str(x.attrs.get("units", "")))
+    holders = [*_mappings(array, x), array.attrs]
+    crs = next(filter(None, map(_coded_crs, holders)), None)
+    named = next((attrs for attrs in holders if "grid_mapping_name" in attrs), None)
+    if crs is None and named is not None and (crs := stated_crs(named, metres)) is None:
+        warn(
+            f"The grid mapping '{named['grid_mapping_name']}' of {source} is unknown or "
+            "incomplete, so the file is read without a CRS. State one with the key 'crs'."
+        )
+    projected = crs is not None and parse_crs(crs).is_projected
+    turned = x.name == "rlon" or x.attrs.get("standard_name") == "grid_longitude"
+    if _degrees(x) and not turned and (crs is None or (projected and abs(x.values).max() <= 360)):
+        return "EPSG:4326", 1
+    # Feet are often labelled as metres, so only kilometres are taken at their word.
+    unit = parse_crs(crs).units_factor[1] if crs and projected else 1
+    return crs, metres / unit if metres > 1 else 1
+
+
+def _mappings(array: xr.DataArray, x: xr.DataArray) -> list[Mapping[Any, Any]]:
+    """The attributes of the grid mapping that the array names, or else of every coordinate."""
+    stated = str(array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", "")))
+    lists = re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))*)", stated)  # crs: x y wgs84: lat lon
+    name = next((each for each, axes in lists if x.name in axes.split()), stated.strip())
+    if name in array.coords:
+        return [array.coords[name].attrs]
+    return [each.attrs for each in array.coords.values()]
+
+
+def _coded_crs(attrs: Mapping[Any, Any]) -> str | None:
+    codes = ("epsg_code", "epsg", "EPSG_code", "crs", "proj4", "proj4text", "proj4_params")
+    for key in ("crs_wkt", "spatial_ref", "esri_pe_string", *codes):
+        if key in attrs:
+            with contextlib.suppress(InputError):
+                return checked_crs(str(attrs[key]))
     return None

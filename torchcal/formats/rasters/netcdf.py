@@ -1,43 +1,47 @@
 """NetCDF 3 and 4."""
 
-import io
+import math
 import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 
 import netCDF4
-import numpy as np
 import xarray as xr
 
 from torchcal.core.checks import find_name
-from torchcal.core.crs import parse_crs
 from torchcal.core.errors import InputError, listing
-from torchcal.core.supports import Grid, Support
-from torchcal.formats.atomic import atomic_file
-from torchcal.formats.hydraulic.common import guarded
+from torchcal.core.supports import Support
+from torchcal.formats.containers import guarded, netcdf_draft, open_netcdf
+from torchcal.formats.hydraulic.sfincs import check_finished
 from torchcal.formats.locking import exclusive
+from torchcal.formats.rasters.cf import CONVENTIONS, conforming, georeferenced
 from torchcal.formats.rasters.labelled import axis_of
-from torchcal.formats.text import FilePath, check_size, is_gzip, read_bytes, read_head
+from torchcal.formats.text import FilePath, check_size
 
 FORMAT_VERSION = 1
 
 
 def read_variable(path: FilePath, variable: str | None = None) -> xr.DataArray:
     """One variable with its coordinates; by default the only one that has the most dimensions."""
-    # The NetCDF library reads the missing end of a version 3 file as zeros; SciPy refuses it.
-    classic = read_head(path, 4) in (b"CDF\x01", b"CDF\x02")
-    if is_gzip(path) and not classic:
-        raise InputError(f"{path} is a zipped NetCDF 4 or HDF file. Unzip it first.")
-    source = io.BytesIO(read_bytes(path)) if classic else Path(path).resolve()
-    engine = "scipy" if classic else "netcdf4"
-    with (
-        guarded(path, "NetCDF", "It is truncated or damaged: write or copy it again."),
-        xr.open_dataset(source, engine=engine, decode_times=False, decode_timedelta=False) as file,
-    ):
-        array = pick_variable(file, variable, path)
-        check_size(array.size, path)
-        array.attrs = {**file.attrs, "units": "", **array.attrs}
+    remedy = "It is truncated or damaged: write or copy it again."
+    with guarded(path, "NetCDF", remedy), open_netcdf(path) as file:
+        if "SFINCS" in str(getattr(file, "Producer", "")) and variable != "zb":
+            check_finished(file, Path(path))
+        dataset = opened_dataset(file, path, decode_times=False)
+        array = pick_variable(dataset, variable, path)
+        for each in (array, *array.coords.values()):
+            check_size(each.size, path)
+        shared = {key: v for key, v in dataset.attrs.items() if not key.startswith("valid_")}
+        array.attrs = {**shared, "units": "", **array.attrs}
         return _with_dates(array.load())
+
+
+def opened_dataset(group: netCDF4.Dataset, path: FilePath, *, decode_times: bool) -> xr.Dataset:
+    """A lazy view of an open file or group."""
+    for name in group.dimensions.keys() & group.variables.keys():  # xarray loads these at once
+        check_size(math.prod(group[name].shape), path)
+    store = xr.backends.NetCDF4DataStore(group)
+    return xr.open_dataset(store, decode_times=decode_times, decode_timedelta=False)
 
 
 def _with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
@@ -96,17 +100,17 @@ def _with_dates(array: xr.DataArray) -> xr.DataArray:
 
 def write_netcdf(path: FilePath, dataset: xr.Dataset, support: Support | None = None) -> None:
     """Write a dataset. With its `support`, the file carries the CRS, so that a GIS places it."""
-    with atomic_file(path) as temporary:
+    with netcdf_draft(path) as temporary:
         _write(temporary, dataset, support, [])
 
 
 def write_netcdf_runs(path: FilePath, blocks: Iterable[xr.Dataset], support: Support) -> None:
     """Write datasets one after another along `run`, holding only one of them in memory."""
     remaining = iter(blocks)
-    with atomic_file(path) as temporary:
+    with netcdf_draft(path) as temporary:
         _write(temporary, next(remaining), support, ["run"])
         for block in remaining:  # made outside the lock, since that may take long
-            with exclusive(), netCDF4.Dataset(temporary.resolve(), "a") as file:
+            with exclusive(), netCDF4.Dataset(temporary, "a") as file:
                 start = len(file.dimensions["run"])
                 for name, variable in _with_legal_names(block).variables.items():
                     if "run" in variable.dims:
@@ -124,36 +128,12 @@ def _with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _write(path: Path, dataset: xr.Dataset, support: Support | None, growing: list[str]) -> None:
-    dataset = _with_legal_names(dataset).copy()
-    dataset.attrs |= {"Conventions": "CF-1.8", "torchcal_format": FORMAT_VERSION}
-    if support is not None:
-        dataset = _georeferenced(dataset, support)
-    for attrs in (dataset.attrs, *(each.attrs for each in dataset.variables.values())):
-        for key in [key for key, value in attrs.items() if value is None]:
-            del attrs[key]
-    for name, variable in dataset.variables.items():
-        if variable.ndim and variable.dtype.kind == "f":
-            packed = name in dataset.data_vars
-            variable.encoding |= {"zlib": True, "complevel": 1} if packed else {"_FillValue": None}
+    dataset = _with_legal_names(dataset)
+    dataset = conforming(dataset if support is None else georeferenced(dataset, support), growing)
+    title = {"title": "A result of torchcal"}
+    dataset.attrs = title | dataset.attrs | CONVENTIONS | {"torchcal_format": FORMAT_VERSION}
+    for name in dataset.data_vars:
+        if dataset[name].ndim and dataset[name].dtype.kind == "f":
+            dataset[name].encoding |= {"zlib": True, "complevel": 1}
     with exclusive():
-        dataset.to_netcdf(path.resolve(), engine="netcdf4", unlimited_dims=growing)
-
-
-def _georeferenced(dataset: xr.Dataset, support: Support) -> xr.Dataset:
-    crs = parse_crs(support.crs) if support.crs else None
-    for axis, name, units in (("x", "longitude", "east"), ("y", "latitude", "north")):
-        if axis in dataset.coords and isinstance(support, Grid):
-            attrs = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
-            if crs is not None and crs.is_geographic:
-                attrs |= {"standard_name": name, "units": f"degrees_{units}"}
-            dataset[axis].attrs |= attrs
-    mapping = {} if crs is None else dict.fromkeys(("crs_wkt", "spatial_ref"), crs.to_wkt())
-    if isinstance(support, Grid) and support.transform is not None:
-        order = support.affine[:, [2, 0, 1]].ravel().tolist()
-        mapping["GeoTransform"] = " ".join(map(repr, order))
-    if not mapping:
-        return dataset
-    for array in dataset.data_vars.values():
-        if set(support.dims) <= set(array.dims):
-            array.attrs["grid_mapping"] = "spatial_ref"
-    return dataset.assign_coords(spatial_ref=((), np.int32(0), mapping))
+        dataset.to_netcdf(path, engine="netcdf4", unlimited_dims=growing)

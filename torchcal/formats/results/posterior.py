@@ -9,8 +9,11 @@ import numpy as np
 import xarray as xr
 
 from torchcal.core.errors import InputError
+from torchcal.formats.containers import guarded, netcdf_draft, open_netcdf
 from torchcal.formats.locking import exclusive
-from torchcal.formats.text import check_version
+from torchcal.formats.rasters.cf import CONVENTIONS, conforming
+from torchcal.formats.rasters.netcdf import opened_dataset
+from torchcal.formats.text import check_size, check_version
 
 VERSION = 2
 
@@ -24,6 +27,7 @@ def write_posterior(
 ) -> None:
     """`notes` go into an attribute of the root group as JSON, and `error` into `model_error`."""
     attrs = {"torchcal_version": VERSION, "torchcal_posterior": json.dumps(notes)}
+    attrs |= CONVENTIONS | {"title": "A posterior of torchcal"}
     root = xr.Dataset(attrs=attrs | {"has_model_error": int(bool(error))})
     groups = {"posterior": draws, "prior": prior}
     if error:
@@ -34,32 +38,34 @@ def write_posterior(
         }
         plain = {key: value for key, value in error.items() if key not in arrays}
         groups["model_error"] = xr.Dataset(arrays, attrs=plain)
-    with exclusive():
-        root.to_netcdf(path, engine="netcdf4")
+    with netcdf_draft(path) as draft, exclusive():
+        root.to_netcdf(draft, engine="netcdf4")
         for group, dataset in groups.items():
-            dataset.to_netcdf(path, mode="a", group=group, engine="netcdf4")
+            conforming(dataset).to_netcdf(draft, mode="a", group=group, engine="netcdf4")
 
 
 def read_posterior(path: Path) -> tuple[xr.Dataset, xr.Dataset, dict[str, Any], dict[str, Any]]:
     """The draws, the prior's draws, the notes, and the model's error if there is one."""
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give the folder that 'torchcal calibrate' wrote.")
-
-    def group(name: str | None) -> xr.Dataset:
-        with exclusive():
-            return xr.load_dataset(path, group=name, engine="netcdf4")
-
-    try:
-        attrs = group(None).attrs
-        check_version(int(attrs["torchcal_version"]), VERSION, path)
-        error = group("model_error") if attrs.get("has_model_error") else xr.Dataset()
+    remedy = (
+        "It is damaged, or is not a posterior of torchcal's. Restore it from a copy, or calibrate "
+        "again."
+    )
+    with guarded(path, "a posterior", remedy), open_netcdf(path) as file:
+        check_version(int(file.torchcal_version), VERSION, path)
+        erring = getattr(file, "has_model_error", 0)
+        error = _group(file["model_error"], path) if erring else xr.Dataset()
         arrays = {str(key): each.values for key, each in error.items()}
-        notes = json.loads(attrs["torchcal_posterior"])
-        return group("posterior"), group("prior"), notes, arrays | error.attrs
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(
-            f"{path} is damaged, or is not a posterior of torchcal's. Restore it from a copy, or "
-            "calibrate again."
-        ) from None
+        notes = dict(json.loads(file.torchcal_posterior))
+        draws, prior = (_group(file[name], path) for name in ("posterior", "prior"))
+        return draws, prior, notes, arrays | error.attrs
+
+
+def _group(group: Any, path: Path) -> xr.Dataset:
+    """In memory, and with whole numbers as wide as they were before CF narrowed them."""
+    dataset = opened_dataset(group, path, decode_times=True)
+    check_size(sum(each.size for each in dataset.variables.values()), path)
+    narrow = [name for name, each in dataset.load().variables.items() if each.dtype == np.int32]
+    dataset.set_close(None)
+    return dataset.assign({name: dataset[name].astype(np.int64) for name in narrow})
