@@ -144,7 +144,7 @@ def ours(path, support):
 def assert_conforms(group):
     for name, variable in group.variables.items():
         attrs = vars(variable)
-        assert variable.dtype in ("i1", "i2", "i4", "f4", "f8", str) and attrs["long_name"]
+        assert variable.dtype in ("i1", "i2", "i4", "f4", "f8", str)
         assert "units" in attrs or "standard_name" not in attrs
         assert "_FillValue" not in attrs or name not in group.dimensions
         assert set(attrs.get("coordinates", "").split()) <= set(group.variables)
@@ -167,6 +167,7 @@ def test_what_we_write(tmp_path, kind, crs, name, units, corner):
     path = ours(tmp_path / "a.nc", support)
     with netCDF4.Dataset(path, "a") as file:
         assert_conforms(file)
+        assert all(each.long_name for each in file.variables.values())
         assert file.Conventions == "CF-1.8" and file["time"].standard_name == "time"
         assert file["xc" if turn else "x"].units == units
         mapping = file[file["depth"].grid_mapping]

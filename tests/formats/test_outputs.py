@@ -193,7 +193,7 @@ def test_numpy_files(tmp_path):
             "# USGS\n#\nagency_cd\tsite_no\tdatetime\t1_00060\t1_00060_cd\n5s\t15s\t20d\t14n\t10s\n"
             "USGS\t01554000\t2011-09-01\t7\tA\nUSGS\t01554000\t2011-09-02\t8\tA\n",
             ["2011-09-01", "2011-09-02"],
-            [7, 8],
+            [7 * 0.3048**3, 8 * 0.3048**3],
         ),
     ],
 )

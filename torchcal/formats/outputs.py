@@ -13,12 +13,14 @@ from torchcal.core.errors import InputError, listing
 from torchcal.core.fields import Field
 from torchcal.core.supports import Grid, TimeAxis, support_for
 from torchcal.core.units import converted, si_unit
+from torchcal.formats.agencies import gauges
 from torchcal.formats.hydraulic.lisflood_gauges import is_gauge_file, read_gauge
 from torchcal.formats.rasters import ascii_grid
 from torchcal.formats.rasters.arrays import read_array, zip_members
 from torchcal.formats.tables.series import read_series
 from torchcal.formats.tables.sheets import read_sheet
 from torchcal.formats.text import TIFF_MARKS, FilePath, check_size, is_gzip, read_head
+from torchcal.formats.vectors.kinds import VECTORS, vector_kind
 
 _SIDECARS = (".prj", ".aux.xml", ".tfw", ".ovr")
 _STEADY_STATE = 9999  # LISFLOOD-FP 8's number for the snapshot with which a steady run ends
@@ -66,8 +68,12 @@ def read_as_stored(path: FilePath, variable: str | None = None, *, gaps: bool = 
         return _finite(as_field(read_variable(path, variable), str(path)))
     if kind == "NumPy":
         return as_field(read_array(path, variable), str(path))
-    if kind == "GeoJSON":
-        raise InputError(f"{path} is JSON, which is read only as marks. Give a map or a series.")
+    if kind in gauges.GAUGES:
+        return gauges.read_gauge(path, variable)
+    if kind in VECTORS:
+        raise InputError(
+            f"{path} ({kind}) is read only as observed marks or an outline. Give a map or a series."
+        )
     return _finite(read_series(read_sheet(path), variable))
 
 
@@ -88,14 +94,15 @@ def file_kind(path: FilePath) -> str:
     if head.startswith(b"\x93NUMPY"):
         return "NumPy"
     if head.startswith(b"PK\x03\x04"):
-        return "NumPy" if any(name.endswith(".npy") for name in zip_members(path)) else "table"
-    if re.match(rb'[\s\0\xef\xbb\xbf\xfe\xff]*(```\w*\s*)?\{[\s\0]*"', head):
-        return "GeoJSON"
+        arrays = any(name.endswith(".npy") for name in zip_members(path))
+        return "NumPy" if arrays else vector_kind(path) or "table"
     if is_gauge_file(head):
         return "LISFLOOD-FP gauges"
     if ascii_grid.is_ascii_grid(head):
         return "ESRI ASCII"
-    return "LISFLOOD-FP binary" if ascii_grid.is_binary_grid(head) else "table"
+    if ascii_grid.is_binary_grid(head):
+        return "LISFLOOD-FP binary"
+    return gauges.gauge_kind(path) or vector_kind(path) or "table"
 
 
 def as_field(output: Any, source: str) -> Field:

@@ -12,7 +12,7 @@ _MAPPING = "spatial_ref"
 
 
 def conforming(dataset: xr.Dataset, growing: Collection[str] = ()) -> xr.Dataset:
-    """A copy in which every variable has a name in words, and a type that CF knows.
+    """A copy whose variables are stored in types that CF knows, and its coordinates without gaps.
 
     More values are to follow along the `growing` dimensions.
     """
@@ -21,7 +21,6 @@ def conforming(dataset: xr.Dataset, growing: Collection[str] = ()) -> xr.Dataset
         for key in [key for key, value in attrs.items() if value is None]:
             del attrs[key]
     for name, variable in dataset.variables.items():
-        variable.attrs.setdefault("long_name", str(name).replace("_", " "))
         kind = variable.dtype.kind
         if kind == "M":
             variable.attrs.setdefault("standard_name", "time")

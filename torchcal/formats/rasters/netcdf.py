@@ -132,8 +132,9 @@ def _write(path: Path, dataset: xr.Dataset, support: Support | None, growing: li
     dataset = conforming(dataset if support is None else georeferenced(dataset, support), growing)
     title = {"title": "A result of torchcal"}
     dataset.attrs = title | dataset.attrs | CONVENTIONS | {"torchcal_format": FORMAT_VERSION}
-    for name in dataset.data_vars:
-        if dataset[name].ndim and dataset[name].dtype.kind == "f":
-            dataset[name].encoding |= {"zlib": True, "complevel": 1}
+    for name, variable in dataset.variables.items():
+        variable.attrs.setdefault("long_name", str(name).replace("_", " "))
+        if name in dataset.data_vars and variable.ndim and variable.dtype.kind == "f":
+            variable.encoding |= {"zlib": True, "complevel": 1}
     with exclusive():
         dataset.to_netcdf(path, engine="netcdf4", unlimited_dims=growing)
