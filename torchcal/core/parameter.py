@@ -53,6 +53,7 @@ class Parameter:
                 f"'{self.name}' cannot name a parameter. Use up to 60 characters without a slash, "
                 "starting with a letter or digit, and neither 'chain' nor 'draw'."
             )
+        object.__setattr__(self, "integer", bool(self.integer))
         object.__setattr__(self, "choices", self._checked_choices())
         if self.choices:
             object.__setattr__(self, "low", 0)

@@ -13,12 +13,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from torchcal.core.absent import full_design
 from torchcal.core.checks import as_floats, check_type
 from torchcal.core.durations import Span, short_warning, shorter_runs, span_of
-from torchcal.core.errors import InputError, choices, listing, warn
+from torchcal.core.errors import InputError, choices, warn
 from torchcal.core.failures import Problems, failed_runs, failure_report
 from torchcal.core.fields import Field
-from torchcal.core.names import resembles, spellings
 from torchcal.core.parameters import Parameters, ParameterSpace
 from torchcal.core.resampling import Resampler
 from torchcal.core.supports import Support, TimeAxis, support_for
@@ -265,36 +265,6 @@ def _by_row(outputs: Any, rows: int, level: str) -> Callable[[int], Any]:
             "Give exactly one output per row."
         )
     return partial(getitem, outputs)
-
-
-def full_design(
-    space: ParameterSpace, design: Any, source: str, absent: Sequence[str], coarse: bool
-) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The design with a column for every parameter, and the names of those that it lacks.
-
-    Those are the `absent` ones, and any for which a `coarse` level's table has no column, nor one
-    that might be it misspelt. They are held at the middle of their ranges.
-    """
-    own = space.without(absent, source)
-    if coarse and isinstance(design, pd.DataFrame):
-        found = {name: spellings(name, design.columns, space.names) for name in own.names}
-        spare = [c for c in design.columns if not any(c in each for each in found.values())]
-        lost = [name for name in own.names if not found[name]]
-        if 0 < len(lost) < len(own) and not any(resembles(name, spare) for name in lost):
-            own = own.without(lost, source)
-            warn(
-                f"{source} has no column for {listing(lost)}, so that level is taken to lack "
-                f"{'them' if len(lost) > 1 else 'it'}. If that is right, list "
-                f"{'them' if len(lost) > 1 else 'it'} under the level's 'absent'."
-            )
-    lacking = tuple(name for name in space.names if name not in own.names)
-    full = not isinstance(design, pd.DataFrame) and np.shape(design)[1:] == (len(space),)
-    table = (space if full else own).table(design, source)
-    for parameter, value in zip(space, space.middle, strict=True):
-        if parameter.name in lacking:
-            table = table.drop(columns=spellings(parameter.name, table.columns, own.names))
-            table[parameter.name] = parameter.label(value)
-    return table, lacking
 
 
 def chosen_levels(names: Any, known: list[str], source: str) -> list[str]:

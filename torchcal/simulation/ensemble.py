@@ -18,7 +18,7 @@ from torchcal.core.study import Level
 from torchcal.formats.presets import Choice
 from torchcal.formats.study.designs import pattern_columns, read_design
 from torchcal.formats.study.ledger import Ledger, exact
-from torchcal.formats.study.levels import read_study
+from torchcal.formats.study.levels import levels_writing, read_study
 from torchcal.formats.study.schema import LevelEntry, StudyFile, read_study_file
 from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import FilePath
@@ -70,7 +70,7 @@ def run_settings(
     picks one of the study's outputs.
     """
     file, config = read_study_file(study).picked(output), RunnerConfig.of(runner)
-    entry = file.select(level)[-1]
+    (entry,) = levels_writing(file, file.select(level)[-1:])
     table = file.space.table(design)
     table[file.space.names] = file.space.labelled(file.space.matrix(table))
     counter = next((column for column in table if str(column).casefold() == "run"), "run")

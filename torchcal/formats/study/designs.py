@@ -10,11 +10,11 @@ from string import Formatter
 import numpy as np
 import pandas as pd
 
+from torchcal.core.absent import full_design
 from torchcal.core.errors import InputError
 from torchcal.core.names import spellings
 from torchcal.core.parameter import Parameter
 from torchcal.core.parameters import ParameterSpace
-from torchcal.core.study import full_design
 from torchcal.formats.outputs import is_glob, matching_files
 from torchcal.formats.study.schema import LevelEntry, StudyFile
 from torchcal.formats.tables.cells import to_numbers

@@ -1,12 +1,15 @@
 """From a study file to a `Study` whose runs are read when they are needed."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 
-from torchcal.core.errors import InputError, listing, note
+from torchcal.core.durations import Span, short_warning, shorter_runs
+from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.failures import Problems, failure_report
 from torchcal.core.names import spellings
 from torchcal.core.study import Level, Study
+from torchcal.formats.hydraulic.lisflood_runs import reached
 from torchcal.formats.outputs import is_glob, matching_files, read_as_stored
 from torchcal.formats.study.completion import Completion
 from torchcal.formats.study.designs import Design, read_design
@@ -14,6 +17,9 @@ from torchcal.formats.study.ledger import run_problem
 from torchcal.formats.study.schema import LevelEntry, StudyFile, read_study_file
 from torchcal.formats.tables.stacked import Stack, label_keys, read_stack
 from torchcal.formats.text import FilePath
+
+_PEAKS = re.compile(r"\.(max|mxe)", re.IGNORECASE)
+_LATE = 0.01  # whole runs end within a time step of each other, which is well under this share
 
 
 def read_study(
@@ -34,12 +40,13 @@ def read_study(
     if output is None and len(study.outputs) > 1:
         note(f"Of {listing(study.outputs)}, '{study.output.name}' is used. output= picks another.")
     built, known, reports = [], [], []
-    for entry in _writing(study, study.select(levels)):
+    for entry in levels_writing(study, study.select(levels)):
         design = read_design(study, entry)
         runs, problems = _runs(study, entry, design)
         built.append(
             Level(entry.name, design.table, runs, source=design.source, absent=design.absent)
         )
+        problems |= _ended_early(study, entry, design, problems, skip_failed=skip_failed)
         known.append(problems)
         if problems:
             reports.append(failure_report(problems, len(design.table), entry.name, design.source))
@@ -56,7 +63,7 @@ def read_study(
     return result
 
 
-def _writing(study: StudyFile, entries: list[LevelEntry]) -> list[LevelEntry]:
+def levels_writing(study: StudyFile, entries: list[LevelEntry]) -> list[LevelEntry]:
     """The levels that write the study's output. The finest must."""
     name = study.output.name
     for entry in (entry for entry in entries if study.pattern(entry) is None):
@@ -88,6 +95,25 @@ def _runs(study: StudyFile, entry: LevelEntry, design: Design) -> tuple[Completi
         if problem is not None:
             problems[row] = problem if str(output) in problem else f"{output}: {problem}"
     return Completion(study, entry, partial(read_as_stored, variable=variable), paths), problems
+
+
+def _ended_early(
+    study: StudyFile, entry: LevelEntry, design: Design, known: Problems, *, skip_failed: bool
+) -> Problems:
+    """Name LISFLOOD-FP's peak maps whose mass balance ends early. Returns those to leave out.
+
+    Other files have times of their own, and are compared as they are read.
+    """
+    pattern, spans = str(study.pattern(entry)), {}
+    for row, path in enumerate(design.files[pattern] or []):
+        if row not in known and _PEAKS.search(path.name) and (end := reached(path)):
+            spans[row] = Span(end, 2 * _LATE * end, f"{end:g} s by its .mass file", str(path))
+    short, stopped = shorter_runs(spans) if study.parameters else ({}, False)
+    if stopped and skip_failed:
+        return short
+    if short:
+        warn(short_warning(list(short.values()), entry.name))
+    return {}
 
 
 def _aligned(stack: Stack, design: Design, source: str) -> list[int]:

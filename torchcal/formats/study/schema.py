@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from os.path import expanduser
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -24,6 +25,7 @@ from torchcal.formats.study.yaml_text import load_yaml
 from torchcal.formats.text import FilePath, check_version
 
 VERSION = 2
+_LONGEST_NAME, _LONGEST_PATH = 255, 3800  # bytes that file systems take, less room for the folder
 
 
 def _listed(value: Any) -> Any:
@@ -181,12 +183,25 @@ class StudyFile(Entry):
 
     def resolve(self, path: str) -> Path:
         """A path in the study, which is relative to the study file and may use backslashes."""
-        return self.path.parent / Path(path.replace("\\", "/")).expanduser()
+        if not can_be_path(path):
+            raise InputError(
+                f"{self.path} leads to {path[:60]!r}, which no file can be called. Correct the "
+                "path, or the design's cell that fills it."
+            )
+        # Unlike pathlib's, this leaves a name such as ~old alone.
+        return self.path.parent / expanduser(path.replace("\\", "/"))  # noqa: PTH111
 
     def select(self, names: Sequence[str] | str | None) -> list[LevelEntry]:
         """The named levels, in the study's order; all of them for None."""
         wanted = chosen_levels(names, [level.name for level in self.levels], str(self.path))
         return [level for level in self.levels if level.name in wanted]
+
+
+def can_be_path(text: str) -> bool:
+    """Whether a file system could be asked for it."""
+    data = text.encode(errors="replace")
+    longest = max(map(len, re.split(rb"[\\/]", data)))
+    return b"\0" not in data and longest <= _LONGEST_NAME and len(data) <= _LONGEST_PATH
 
 
 def read_study_file(path: FilePath) -> StudyFile:

@@ -9,6 +9,7 @@ from torchcal.core.errors import InputError
 from torchcal.formats.text import FilePath, read_text
 
 _MAX_NODES = 100_000
+_BAD_TAGS = (ValueError, LookupError, AttributeError, TypeError)  # what `!!bool x` and such raise
 _DECIMAL_COMMA = re.compile(
     r"(\b(?:low|high|lower|fill|mean|sd|alpha|beta|cost|time_step)\s*:\s+[-+]?\d+),(?=\d)",
     re.IGNORECASE,
@@ -65,7 +66,7 @@ def load_yaml(path: FilePath) -> Any:
         if pending:
             raise InputError(f"{path} has more than {_MAX_NODES:,} entries. Check the file.")
         return None if root is None else loader.construct_document(root)
-    except (yaml.YAMLError, RecursionError, ValueError) as error:
+    except (yaml.YAMLError, RecursionError, *_BAD_TAGS) as error:
         if isinstance(error, InputError):
             raise
         mark = getattr(error, "problem_mark", None)

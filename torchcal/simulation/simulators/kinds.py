@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import Field
 
 from torchcal.core.errors import InputError, choices
-from torchcal.formats.study.schema import LevelEntry, StudyFile
+from torchcal.formats.study.schema import LevelEntry, StudyFile, can_be_path
 from torchcal.formats.text import marked_encoding
 from torchcal.simulation.recipes import Recipe, Values, as_bytes
 from torchcal.simulation.simulators.declaration import Declaration, Simulator, Word, Words
@@ -192,7 +192,7 @@ class Command(_UsersOwn):
         if Path(program).is_relative_to(self.study.path.parent.absolute()):
             checksums.append(self.copy_of(self.path(name))[1])
         for word, typed in zip(arguments, self.spec.command[1:], strict=True):
-            path = self.study.resolve(word) if word[:1] != "~" else self.home
+            path = self.study.resolve(word) if word[:1] != "~" and can_be_path(word) else self.home
             if word in own or not isfile(path):  # noqa: PTH113
                 continue
             if _inside(word) == str(PurePosixPath(word)):  # such as the script in [python, run.py]
