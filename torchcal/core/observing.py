@@ -67,8 +67,10 @@ class Placed:
         """The readings at which `output (cells,)` has a value. Marks left out are named."""
         known = np.isfinite(self.read(output) + self.values)
         if self.labels is not None and 0 < known.sum() < len(known):
-            names = listing(self.labels[~known], most=50)
-            warn(f"{self.source}: outside the simulated area, and left out: {names}.")
+            warn(
+                f"{self.source}: {known.sum()} of {len(known)} marks are used. The others are "
+                f"outside the simulated area, and left out: {listing(self.labels[~known], 20)}."
+            )
         return self.take(known)
 
     def doubts(self) -> list[sparse.csr_array]:

@@ -9,6 +9,8 @@ from torchcal.core.errors import warn
 from torchcal.formats.description import Description, describe, space_facts
 from torchcal.formats.results import models as saved
 
+_KEYS = ("quantity", "date_format", "wet", "dry", "layer", "where")
+
 
 def run(config: dict[str, Any], out: Destination | None) -> None:
     """Print what is understood of a file, and draw it if there is an `out`."""
@@ -19,8 +21,8 @@ def run(config: dict[str, Any], out: Destination | None) -> None:
     elif (folder / saved.MANIFEST).is_file():
         description = _model(folder, objects.parts(config))
     else:
-        variable = config["variable"]
-        description = describe(config["file"], None if variable is None else str(variable))
+        names = {k: None if config[k] is None else str(config[k]) for k in ("variable", "output")}
+        description = describe(config["file"], **names, **{key: config[key] for key in _KEYS})
     width = max(len(label) for label, _ in description.facts) + 1
     for label, text in description.facts:
         terminal.say(f"{label + ':':{width}} {text}")
@@ -47,12 +49,15 @@ def _posterior(folder: Path) -> Description:
 
 
 def _preview(description: Description, title: str, path: Path) -> None:
-    from torchcal.reporting.maps import draw, panels
+    from torchcal.reporting.maps import draw, draw_classes, panels
 
     if description.field is None:
         warn("Only maps and series are drawn, so there is no preview.")
         return
     field = description.field.peak()
     figure, (ax,) = panels(1, field.support)
-    draw(ax, field.support, field.values, title=title, label=field.units or "")
+    if description.classed:
+        draw_classes(ax, field.support, field.values, {"dry": "wheat", "wet": "steelblue"}, title)
+    else:
+        draw(ax, field.support, field.values, title=title, label=field.units or "")
     figure.savefig(path, dpi=150)

@@ -1,22 +1,26 @@
 """The keys that say what an observation file leaves unsaid."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import pandas as pd
 import pydantic
 from pydantic import AfterValidator, ConfigDict, field_validator
 
 from torchcal.core.checks import as_floats
 from torchcal.core.config import Config
 from torchcal.core.crs import checked_crs
-from torchcal.core.errors import InputError, note, warn
+from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Output
 from torchcal.core.units import factor, known_unit
 from torchcal.formats.outputs import as_field
+from torchcal.formats.tables.sheets import find_column
+from torchcal.formats.tables.stacked import label_keys
 
 
 class ObservationKeys(Config):
@@ -37,6 +41,35 @@ class ObservationKeys(Config):
     variable: str | None = None
     date_format: str | None = None
     datum_offset: float | Literal["infer"] | None = None
+    wet: tuple[float, ...] | None = None
+    dry: tuple[float, ...] | None = None
+    area: str | None = None
+    layer: tuple[str, ...] | None = pydantic.Field(default=None, min_length=1)
+    where: dict[str, tuple[str, ...]] | None = None
+
+    @field_validator("wet", "dry", mode="plain")
+    @classmethod
+    def _classes(cls, value: Any) -> tuple[float, ...] | None:
+        """NaN stands for the word nodata."""
+        codes = (np.nan if str(code).lower() == "nodata" else code for code in _several(value))
+        try:
+            return None if value is None else tuple(map(float, codes))
+        except (TypeError, ValueError):
+            raise ValueError(
+                "it must be a list of pixel values, such as [1,2], or nodata"
+            ) from None
+
+    @field_validator("area", mode="before")
+    @classmethod
+    def _path(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @field_validator("layer", "where", mode="before")
+    @classmethod
+    def _lists(cls, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: list(map(str, _several(each))) for key, each in value.items()}
+        return None if value is None else _several(value)
 
     @field_validator("kind", "quantity", mode="before")
     @classmethod
@@ -61,6 +94,10 @@ class ObservationKeys(Config):
         return as_floats(sd, "it").tolist() if np.ndim(sd) else one_number(sd)
 
 
+def _several(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
+
+
 @dataclass(frozen=True)
 class FileKeys:
     """One file's keys. Its `own` overrule the file; `shared` ones only fill in what it lacks."""
@@ -77,9 +114,34 @@ class FileKeys:
                 return value
         return None
 
+    @property
+    def listed_classes(self) -> tuple[float, ...]:
+        """The values that are said to be wet or dry, and so are no gaps."""
+        return (self.get("wet") or ()) + (self.get("dry") or ())
+
     def note(self, text: str) -> None:
         """Tell the user what is assumed."""
         note(f"{self.source}: {text}")
+
+    def selected(self, table: pd.DataFrame) -> np.ndarray:
+        """Which rows of a table of text the key `where` keeps."""
+        kept, present = np.ones(len(table), bool), {str(name).casefold() for name in table}
+        for name, wanted in (self.get("where") or {}).items():
+            if self.own.where is None and name.casefold() not in present:
+                continue
+            column, labels = table[find_column(table, name, self.source)], label_keys(wanted)
+            kept &= np.array([key in labels for key in label_keys(list(column))], dtype=bool)
+            if not kept.any():
+                raise InputError(
+                    f"{self.source} has no row left with {name} = {listing(wanted)}. Correct the "
+                    f"key 'where': that column holds {listing(column.unique())}."
+                )
+        return kept
+
+    def scaled(self, field: Field) -> Field:
+        """The field in the output's units."""
+        values = field.values * self.scale(field.units)
+        return replace(field, values=values, units=self.output.units)
 
     def scale(self, stated: str | None) -> float:
         """What turns the file's values into the output's units."""

@@ -4,37 +4,65 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from torchcal.core.crs import crs_name, reproject
+from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Measured, Observation, known_offset
-from torchcal.core.resampling import locate, weights
+from torchcal.core.resampling import weights
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Scalar, Support, TimeAxis
-from torchcal.core.units import is_elevation
+from torchcal.core.units import is_elevation, known_unit
+from torchcal.formats.agencies.codings import classes_in
+from torchcal.formats.agencies.gauges import GAUGES, read_records
+from torchcal.formats.agencies.records import HEIGHT, Record, choose
+from torchcal.formats.agencies.usgs import is_usgs_header, table_records
+from torchcal.formats.observations import maps
 from torchcal.formats.observations.keys import FileKeys, ObservationKeys
 from torchcal.formats.observations.marks import has_positions, read_marks
 from torchcal.formats.outputs import as_field, file_kind, is_glob, read_as_stored
 from torchcal.formats.tables.cells import is_number
 from torchcal.formats.tables.series import counts_steps, read_series, time_columns, time_order
 from torchcal.formats.tables.sheets import Sheet, read_sheet, sheet_of
-from torchcal.formats.vectors.geojson import read_points
+from torchcal.formats.vectors.kinds import VECTORS
+
+if TYPE_CHECKING:
+    from torchcal.formats.observations.outlines import Outline
 
 Target = tuple[Support, Output, np.ndarray | None]
 
 _NODATA = (-999, -999.9, -999.99, -9999, -99999, -999999, -32767, -32768)
 _USED_BY = {
-    Measured: {"kind", "quantity", "units", "crs", "sd", "variable", "date_format", "datum_offset"},
-    Marks: {"kind", "quantity", "units", "crs", "sd", "variable", "datum_offset"},
-    Extent: {"kind", "crs", "error_rate", "threshold", "variable"},
+    Measured: {
+        "kind",
+        "quantity",
+        "units",
+        "crs",
+        "sd",
+        "variable",
+        "date_format",
+        "datum_offset",
+        "area",
+    },
+    Marks: {"kind", "quantity", "units", "crs", "sd", "variable", "datum_offset", "layer", "where"},
+    Extent: {
+        "kind",
+        "crs",
+        "error_rate",
+        "threshold",
+        "variable",
+        "wet",
+        "dry",
+        "area",
+        "layer",
+        "where",
+    },
 }
 _EXCEL_1970 = 25_569
-_DEEPEST = 50  # metres: marks this far from the ground are in other units, or on another datum
 
 
 def read_observations(
@@ -119,13 +147,17 @@ def _warn_unused(keys: ObservationKeys, observations: list[Observation], source:
 
 
 def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | None) -> Observation:
-    loaded, crs = _load(item, keys)
+    loaded, crs = _load(item, keys, support)
+    mapped = isinstance(support, Grid | Mesh)
+    if not isinstance(loaded, Field | Sheet):
+        if not mapped or support.bare or keys.own.kind not in (None, "extent"):
+            raise _wrong_kind(keys, keys.own.kind or "a flood's outline", support)
+        return maps.extent(loaded.on(support, keys), keys)
     sd = keys.get("sd")
     if isinstance(sd, list) and hasattr(item, "coords") and hasattr(item, "dtype"):
         sd = np.reshape(sd, item.shape) if np.size(sd) == item.size else sd
         with suppress(ValueError):  # turned north up, as the values are; `Measured` names a misfit
             sd = as_field(item.copy(data=np.broadcast_to(sd, item.shape)), "sd").values
-    mapped = isinstance(support, Grid | Mesh)
     timed = bool(time_columns(loaded)) if isinstance(loaded, Sheet) else False
     if isinstance(loaded, Sheet):
         if str(keys.shared.variable).casefold() not in map(str.casefold, loaded.header or []):
@@ -135,7 +167,8 @@ def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | Non
         if mapped and (loaded.header is not None or keys.own.kind == "marks"):
             if keys.own.kind not in (None, "marks") or (timed and not has_positions(loaded)):
                 raise _wrong_kind(keys, keys.own.kind or "a series", support)
-            return _checked(read_marks(loaded, keys, support, crs), support, terrain)
+            elevations = terrain is not None or is_elevation(keys.output.name)
+            return _checked(read_marks(loaded, keys, support, crs, elevations), support, terrain)
         if has_positions(loaded) and not timed and keys.own.kind is None:
             raise _wrong_kind(keys, "marks", support)
         if timed and isinstance(sd, list) and len(sd) == len(loaded.lines):
@@ -149,26 +182,37 @@ def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | Non
     if not isinstance(sd, float | None):
         sd = Measured(replace(field, units=keys.output.units), sd).sds
     if mapped:
-        return _map(_located(field, keys, support), sd, keys, support, terrain)
+        field = maps.located(field, keys, support)
+        return maps.mapped(field, _classes(item, field, keys), sd, keys, support, terrain)
     field = _timed(field, keys, support, timed or not counts_steps(field.support))
-    return Measured(_scaled(field, keys), sd, keys.get("datum_offset"))
+    return Measured(keys.scaled(field), sd, keys.get("datum_offset"))
 
 
-def _load(item: Any, keys: FileKeys) -> tuple[Field | Sheet, str | None]:
-    """A field, or a table with the CRS that its file states."""
+def _load(
+    item: Any, keys: FileKeys, support: Support
+) -> tuple["Field | Sheet | Outline", str | None]:
+    """A field, an outline, or a table with the CRS that its file states."""
     source = keys.source
     if isinstance(item, str) and is_number(item) and not os.path.exists(item):  # noqa: PTH110
         item = item.replace(",", ".")
     elif isinstance(item, str | os.PathLike):
         kind = "" if is_glob(item) else file_kind(item)
-        if kind == "GeoJSON":
-            return read_points(item)
-        if kind == "table":
-            return read_sheet(item), None
-        return read_as_stored(item, keys.get("variable"), gaps=True), None
+        if kind in GAUGES:
+            return _gauge(read_records(item), keys, support), None
+        if kind in VECTORS:
+            from torchcal.formats.observations.outlines import Outline, read_vectors
+
+            found = read_vectors(item, keys)
+            return (found, None) if isinstance(found, Outline) else (found.points(), found.crs)
+        if kind == "GeoTIFF" and isinstance(support, Grid | Mesh):
+            return maps.read_window(item, keys, support), None
+        if kind != "table":
+            return read_as_stored(item, keys.get("variable"), gaps=True), None
+        return _table(read_sheet(item), keys, support), None
     if isinstance(item, pd.DataFrame):
         dated = isinstance(item.index, pd.DatetimeIndex)
-        return sheet_of(item.reset_index() if dated else item, source), None
+        dated = dated or "datetime" in item.index.names
+        return _table(sheet_of(item.reset_index() if dated else item, source), keys, support), None
     if isinstance(item, pd.Series):
         item = item.rename_axis("time").to_xarray()
     if hasattr(item, "data_vars"):
@@ -178,6 +222,46 @@ def _load(item: Any, keys: FileKeys) -> tuple[Field | Sheet, str | None]:
     return as_field(item, source), None
 
 
+def _table(sheet: Sheet, keys: FileKeys, support: Support) -> Field | Sheet:
+    """The table, unless it is a gauge's record that was saved in a workbook or read by pandas."""
+    if is_usgs_header(sheet.header or []) and isinstance(support, TimeAxis):
+        return _gauge(table_records(sheet, {}), keys, support)
+    return sheet
+
+
+def _gauge(records: list[Record], keys: FileKeys, support: Support) -> Field:
+    if isinstance(support, Grid | Mesh):
+        raise _wrong_kind(keys, "a series", support)
+    variable = keys.get("variable")
+    if keys.own.variable is None and not any(each.answers_to(variable or "") for each in records):
+        variable = None
+    record = choose(records, variable, keys.output, keys.source)
+    field = record.field(keys.source, keys.get("date_format"))
+    if record.name == HEIGHT and keys.get("datum_offset") is None:
+        keys.note("heights count from the gauge's own zero (the key 'datum_offset' changes that).")
+    if keys.output.units is None and known_unit(field.units) not in (None, "m", "m3/s"):
+        warn(
+            f"{keys.source} is in {field.units}, and is left so, because the study does not state "
+            "its output's units. Unless they are the same, add 'units' to it and train again."
+        )
+        return replace(field, units=None)
+    return field
+
+
+def _classes(item: Any, field: Field, keys: FileKeys) -> np.ndarray:
+    """A map's different values. Where a window leaves its coding open, the whole image's."""
+    classes = classes_in(field.values)
+    told = keys.own.kind == "map" or keys.own.wet or keys.own.dry
+    if told or not maps.may_be_classes(classes) or {0, 1} <= set(classes):
+        return classes
+    if not isinstance(item, str | os.PathLike) or is_glob(item) or file_kind(item) != "GeoTIFF":
+        return classes
+    from torchcal.formats.rasters.geotiff import sampled_values
+
+    others = sampled_values(item, keys.get("variable"))
+    return np.union1d(classes, classes_in(others[~is_gap(others)]))
+
+
 def _wrong_kind(keys: FileKeys, kind: str, support: Support) -> InputError:
     return InputError(
         f"{keys.source} cannot be used as {kind}: the emulator predicts a {support.describe()}. "
@@ -185,87 +269,17 @@ def _wrong_kind(keys: FileKeys, kind: str, support: Support) -> InputError:
     )
 
 
+def is_gap(values: np.ndarray) -> np.ndarray:
+    """Which values are the usual stand-ins for no data."""
+    return np.isin(values, _NODATA) | (values < -1e30)
+
+
 def _with_gaps(field: Field, keys: FileKeys) -> Field:
-    marked = np.isin(field.values, _NODATA) | (field.values < -1e30)
+    marked = is_gap(field.values) & ~np.isin(field.values, keys.listed_classes)
     if not marked.any():
         return field
     keys.note(f"{marked.sum()} values of {field.values[marked][0]:g} are taken as missing.")
     return replace(field, values=np.where(marked, np.nan, field.values))
-
-
-def _scaled(field: Field, keys: FileKeys) -> Field:
-    values = field.values * keys.scale(field.units)
-    return replace(field, values=values, units=keys.output.units)
-
-
-def _located(field: Field, keys: FileKeys, support: Support) -> Field:
-    """A map with a place: its own, or the emulator's cells if it is a bare array."""
-    if field.times is not None:
-        keys.note(f"its {field.times.size} bands or times are reduced to each cell's maximum.")
-        field = field.peak()
-    own = field.support
-    if not isinstance(own, Grid | Mesh) or own.bare:
-        if own.shape not in (support.shape, (support.size,)):
-            raise InputError(
-                f"{keys.source} has shape {own.shape} and no coordinates, but the emulator "
-                f"predicts a {support.describe()}. Give it that shape, or save it with coordinates."
-            )
-        return replace(field, support=support)
-    crs = keys.get("crs", own.crs)
-    if crs is None and support.crs is not None:
-        keys.note(
-            f"no CRS is stated; taken as the emulator's, {crs_name(support.crs)} (the key 'crs' "
-            "changes that)."
-        )
-    return replace(field, support=replace(own, crs=crs or support.crs))
-
-
-def is_wet_dry(values: np.ndarray) -> bool:
-    """Whether a map holds only ones and zeros, with at least one one."""
-    seen = values[~np.isnan(values)]
-    return bool(np.isin(seen, (0, 1)).all() and seen.any())
-
-
-def _map(
-    field: Field, sd: Any, keys: FileKeys, support: Support, terrain: np.ndarray | None
-) -> Observation:
-    seen = np.unique(field.values[~np.isnan(field.values)])
-    classes = 0 < len(seen) <= 4 and not (seen % 1).any()
-    kind = keys.own.kind or ("extent" if is_wet_dry(seen) else None if classes else "map")
-    kind = kind or keys.shared.kind
-    if kind not in ("map", "extent"):
-        raise InputError(
-            f"{keys.source} holds only the values {listing(f'{v:g}' for v in seen)}, so it may "
-            "be a wet/dry image or a map of values. Say which with kind=extent or kind=map."
-        )
-    if kind == "extent":
-        if len(seen) == 2 and seen[0] == 0 and seen[1] != 1:
-            keys.note(f"{seen[1]:g} is taken as wet and 0 as dry.")
-            field = replace(field, values=field.values / seen[1])
-        if len(seen) == 1 and seen[0] == 1:
-            warn(
-                f"{keys.source} has no dry pixel, so it cannot show that a flood is too large. "
-                "If its nodata value marks dry land, set those pixels to 0."
-            )
-        return Extent(field, keys.get("error_rate"), keys.get("threshold") or 0.0)
-    field, offset = _scaled(field, keys), keys.get("datum_offset")
-    stated = "elevation" if is_elevation(field.name) else None
-    if (keys.own.quantity or stated) == "elevation" and not is_elevation(keys.output.name):
-        if terrain is None:
-            raise InputError(
-                f"{keys.source} holds water elevations, and the emulator has no terrain to turn "
-                "them into depths. Give depths, or add 'terrain' to the study and train again."
-            )
-        cell = locate(field.support, reproject(support.points, support.crs, field.support.crs))
-        above = np.where(cell >= 0, field.flat[cell], np.nan) - terrain.ravel()
-        # Added here, since it decides which cells are dry.
-        above, offset = above + known_offset(offset), offset if offset == "infer" else None
-        if offset != "infer":
-            _check_heights(above, keys.source)
-        keys.note("water elevations are turned into depths over the emulator's terrain.")
-        field = replace(field, values=np.maximum(above, 0), support=support, terrain=None)
-        sd = sd[cell] if np.ndim(sd) else sd
-    return Measured(field, sd, offset)
 
 
 def _checked(marks: Marks, support: Support, terrain: np.ndarray | None) -> Marks:
@@ -273,18 +287,8 @@ def _checked(marks: Marks, support: Support, terrain: np.ndarray | None) -> Mark
         cells = weights(support, reproject(marks.points, marks.crs, support.crs), nearest=True)
         inside = (cells.sum(axis=1) > 0) & ~marks.is_dry
         above = marks.values + known_offset(marks.datum_offset) - cells @ terrain.ravel()
-        _check_heights(above[inside], marks.source)
+        maps.check_heights(above[inside], marks.source)
     return marks
-
-
-def _check_heights(above_ground: np.ndarray, source: str) -> None:
-    known = above_ground[~np.isnan(above_ground)]
-    if known.size and abs(typical := np.median(known)) > _DEEPEST:
-        raise InputError(
-            f"The water elevations in {source} lie about {abs(typical):.0f} "
-            f"{'above' if typical > 0 else 'below'} the model's ground. Check their datum, and "
-            "the keys 'units' (such as units=ft), 'quantity' and 'datum_offset'."
-        )
 
 
 def _timed(field: Field, keys: FileKeys, support: Support, stated: bool) -> Field:

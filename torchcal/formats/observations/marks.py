@@ -1,21 +1,24 @@
 """High-water marks from a table, whose columns are recognised by name."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from torchcal.core.crs import crs_name, parse_crs
+from torchcal.core.crs import crs_name, parse_crs, reproject
 from torchcal.core.errors import InputError, listing
 from torchcal.core.observations import Marks
 from torchcal.core.resampling import locate
 from torchcal.core.supports import Support
 from torchcal.core.units import factor, is_elevation, unit_in, words
+from torchcal.formats.agencies import stn
 from torchcal.formats.observations.keys import FileKeys
+from torchcal.formats.observations.sifting import sifted
 from torchcal.formats.tables.cells import MISSING, column_numbers
 from torchcal.formats.tables.series import is_error_column
 from torchcal.formats.tables.sheets import Sheet, find_column
-from torchcal.formats.vectors.geojson import POSITION
+from torchcal.formats.vectors.kinds import POSITION
 
 _PROJECTED = (
     {"x", "easting", "eastings", "east", "xcoord"},
@@ -41,7 +44,10 @@ def _named(columns: list[str], spellings: set[str]) -> list[str]:
 
 
 def _pair(columns: list[str], axes: tuple[set[str], set[str]]) -> tuple[str, str] | None:
-    across, up = (_named(columns, spellings) for spellings in axes)
+    across, up = (  # a mark's own position goes before that of its site
+        sorted(_named(columns, spellings), key=lambda name: "site" in words(name))
+        for spellings in axes
+    )
     return (across[0], up[0]) if across and up and across[0] != up[0] else None
 
 
@@ -51,15 +57,25 @@ def has_positions(sheet: Sheet) -> bool:
 
 
 def read_marks(
-    sheet: Sheet, keys: FileKeys, support: Support | None, crs: str | None = None
+    sheet: Sheet,
+    keys: FileKeys,
+    support: Support | None,
+    crs: str | None = None,
+    elevations: bool = True,
 ) -> Marks:
-    """The marks in a table. `crs` is the one that its file states, if any."""
+    """The marks in a table. `crs` is the one that its file states, if any.
+
+    `elevations` says whether those can be used, which decides for a survey that also has depths.
+    """
     table, source = sheet.frame(), sheet.source
     if table.empty or not has_positions(sheet):
         raise InputError(
             f"{source} needs a row for each mark, under columns x and y, or longitude and "
             f"latitude, and depth or elevation. Its columns are: {listing(table.columns, 20)}."
         )
+    table, survey = table[keys.selected(table)], stn.is_stn(table)
+    if survey:
+        table, keys = _survey(table, keys, elevations)
     points, crs, used = _positions(table, keys, support, crs)
     others = [str(name) for name in table if name not in used]
     column, quantity = _value_column(others, keys)
@@ -68,23 +84,45 @@ def read_marks(
     values = column_numbers(text.mask(said_dry, ""), source)
     dry = said_dry.to_numpy() | _flagged_dry(table[others].drop(columns=column), source)
     impossible = values < (_NO_DEPTH_BELOW if quantity == "depth" else -998)
-    for index in np.flatnonzero(impossible & ~dry)[:1]:
+    placed = np.isfinite(points).all(axis=1)
+    inside = placed.copy()
+    if support is not None:
+        inside[placed] = locate(support, reproject(points[placed], crs, support.crs)) >= 0
+    known = dry | (np.isfinite(values) & ~impossible)
+    kept = sifted(table, quantity, placed, inside, known, survey, keys)
+    for index in np.flatnonzero(impossible & ~dry & kept)[:1]:
         raise InputError(
             f"{source}, line {table.index[index]}: {column} = {text.iloc[index]} is not possible. "
             "Remove the row if the value is missing, or write 'dry'."
         )
+    table = table[kept]
     scale = _scales(table, column, keys)
     return Marks(
-        points,
-        values * scale,
+        points[kept],
+        values[kept] * scale,
         quantity,  # type: ignore[arg-type]
         sd=_errors(table, others, scale, keys),
-        dry=dry,
+        dry=dry[kept],
         names=_names(table, [name for name in others if name != column]),
         crs=crs,
         source=source,
         datum_offset=keys.get("datum_offset"),
     )
+
+
+def _survey(table: pd.DataFrame, keys: FileKeys, elevations: bool) -> tuple[pd.DataFrame, FileKeys]:
+    """An STN export as a plain table of one quantity, and keys that leave no choice to make."""
+    quantity = keys.get("quantity") or ("elevation" if elevations else "depth")
+    if keys.get("variable") is not None:
+        chosen = find_column((stn.ELEVATION, stn.HEIGHT), keys.get("variable"), keys.source)
+        quantity = "depth" if chosen == stn.HEIGHT else "elevation"
+    column = stn.HEIGHT if quantity == "depth" else stn.ELEVATION
+    if quantity == "depth":
+        keys.note("heights above the ground are taken as depths; its elevations are not used.")
+    geometry = [name for name in POSITION if name in table]
+    marks = stn.plain_marks(table, column, keys.source, bool(geometry)).join(table[geometry])
+    own = keys.own.model_copy(update={"variable": column, "quantity": quantity})
+    return marks, replace(keys, own=own)
 
 
 def _positions(
@@ -143,7 +181,9 @@ def _decimal(cell: str) -> str:
 
 def _quantity(column: str, output: str) -> str | None:
     parts = set(words(column))
-    if parts & {"depth", "depths", "waterdepth", "wd"} or {"height", "above", "ground"} <= parts:
+    if parts & {"depth", "depths", "waterdepth", "wd"} or (
+        {"height", "above"} <= parts and parts & {"ground", "gnd"}
+    ):
         return "depth"
     if parts & _GROUND:
         return None

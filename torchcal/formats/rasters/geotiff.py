@@ -1,11 +1,13 @@
 """GeoTIFF rasters."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 import rasterio
-from rasterio.errors import RasterioError
+from rasterio.errors import CRSError, RasterioError
+from rasterio.windows import Window
 
 from torchcal.core.crs import parse_crs
 from torchcal.core.errors import InputError, choices
@@ -24,48 +26,88 @@ from torchcal.formats.text import (
     read_head,
 )
 
+Part = Callable[[Grid], tuple[slice, slice]]
 
-def read_geotiff(path: FilePath, variable: str | None = None, *, gaps: bool = False) -> Field:
+_SAMPLE = 1024  # pixels along a side: enough to meet every class that matters
+
+
+def read_geotiff(
+    path: FilePath,
+    variable: str | None = None,
+    *,
+    gaps: bool = False,
+    window: Part | None = None,
+    classes: Sequence[float] = (),
+) -> Field:
     """Read a raster; several bands are time steps, unless `variable` names or numbers one.
 
-    With `gaps`, NaN is no data even if the file declares another value.
+    With `gaps`, NaN is no data even if the file declares another value. `window` picks the
+    rows and columns to read from the file's grid. A nodata value among `classes` is kept.
     """
+    with _opened(path) as raster:
+        return _field(raster, path, variable, gaps, window, classes)
+
+
+def sampled_values(path: FilePath, variable: str | None = None) -> np.ndarray:
+    """Values from all over a raster of any size, without nodata."""
+    with _opened(path) as raster:
+        band, shape = _bands(raster, path, variable)[0], np.minimum(raster.shape, _SAMPLE)
+        scale, offset = raster.scales[band - 1], raster.offsets[band - 1]
+    with _opened(path, OVERVIEW_LEVEL="NONE") as raster:  # an overview may name any other file
+        return raster.read(band, out_shape=tuple(shape), masked=True).compressed() * scale + offset
+
+
+@contextmanager
+def _opened(path: FilePath, **options: str) -> Iterator[rasterio.DatasetReader]:
+    options["driver"] = "GTiff"
     for mask in (Path(f"{path}.msk"), Path(f"{path}.MSK")):  # GDAL opens these with any driver
         if mask.is_file() and not read_head(mask, 4).startswith(TIFF_MARKS):
             raise InputError(f"{mask} is not a TIFF mask. Remove it.")
     try:
         with exclusive(), ExitStack() as stack:
             if is_gzip(path):
-                opened = stack.enter_context(rasterio.MemoryFile(read_bytes(path))).open("GTiff")
+                opened = stack.enter_context(rasterio.MemoryFile(read_bytes(path))).open(**options)
             else:
-                opened = rasterio.open(Path(path).resolve(), driver="GTiff")
-            return _field(stack.enter_context(opened), path, variable, gaps)
-    except RasterioError as error:
+                opened = rasterio.open(Path(path).resolve(), **options)
+            yield stack.enter_context(opened)
+    except (RasterioError, CRSError, UnicodeDecodeError) as error:
         raise damaged(path, error.__cause__ or error) from None
 
 
 def _field(
-    raster: rasterio.DatasetReader, path: FilePath, variable: str | None, gaps: bool
+    raster: rasterio.DatasetReader,
+    path: FilePath,
+    variable: str | None,
+    gaps: bool,
+    window: Part | None,
+    classes: Sequence[float],
 ) -> Field:
-    bands = _bands(raster, path, variable)
-    check_size(len(bands) * raster.height * raster.width, path)
-    stored = raster.read(bands, masked=True)
+    bands, grid = _bands(raster, path, variable), _grid(raster, path)
+    rows, columns = slice(0, grid.rows), slice(0, grid.columns)
+    if window and not grid.bare:
+        rows, columns = window(grid)
+        moved = raster.transform * rasterio.Affine.translation(columns.start, rows.start)
+        grid = Grid(rows.stop - rows.start, columns.stop - columns.start, tuple(moved), grid.crs)
+    check_size(len(bands) * grid.rows * grid.columns, path)
+    check_size(max(height * width for height, width in raster.block_shapes), path)
+    stored = raster.read(bands, window=Window.from_slices(rows, columns), masked=True)
+    if raster.nodata in classes:
+        stored.mask = stored.mask & (stored.data != raster.nodata)
     values = stored.astype(float).filled(np.nan)
     undeclared = raster.nodata is not None and not np.isnan(raster.nodata) and not gaps
     bad = np.isinf(values) | (np.isnan(values) & ~np.ma.getmaskarray(stored) & undeclared)
     for band, row, column in np.argwhere(bad)[:1]:
         raise InputError(
-            f"{path}, row {row + 1}, column {column + 1}: '{values[band, row, column]}' is not a "
-            "finite number. If the run diverged, run it again; otherwise set such cells to nodata."
+            f"{path}, row {rows.start + row + 1}, column {columns.start + column + 1}: "
+            f"'{values[band, row, column]}' is not a finite number. If the run diverged, run it "
+            "again; otherwise set such cells to nodata."
         )
     for layer, band in zip(values, bands, strict=True):
         layer *= raster.scales[band - 1]
         layer += raster.offsets[band - 1]
-    transform = None if raster.transform.is_identity else tuple(raster.transform)
-    crs = raster.crs.to_wkt() if raster.crs else sidecar_crs(path)
     return Field(
         values,
-        Grid(raster.height, raster.width, transform, crs),
+        grid,
         times=TimeAxis(np.arange(len(bands))) if len(bands) > 1 else None,
         name=raster.descriptions[bands[0] - 1],
         units=raster.units[bands[0] - 1] or raster.tags(bands[0]).get("units"),
@@ -73,9 +115,19 @@ def _field(
     )
 
 
+def _grid(raster: rasterio.DatasetReader, path: FilePath) -> Grid:
+    transform = raster.transform
+    if not (np.isfinite(tuple(transform)).all() and 1e-30 < abs(transform.determinant) < 1e30):
+        raise damaged(path, "its pixels have no size")
+    crs = raster.crs.to_wkt() if raster.crs else sidecar_crs(path)
+    return Grid(*raster.shape, None if transform.is_identity else tuple(transform), crs)
+
+
 def _bands(raster: rasterio.DatasetReader, path: FilePath, variable: str | None) -> list[int]:
     colours = [colour.name for colour in raster.colorinterp]
     bands = [band for band in raster.indexes if colours[band - 1] != "alpha"]
+    if not bands or any(kind.startswith("complex") for kind in raster.dtypes):
+        raise InputError(f"{path} has no band of real numbers. Export the values as one band.")
     if variable is not None and len(bands) > 1:
         names = {raster.descriptions[band - 1] or str(band): band for band in bands}
         lookup = {str(band): band for band in bands} | {k.casefold(): v for k, v in names.items()}

@@ -1,60 +1,55 @@
-"""GeoJSON points, as a table."""
+"""GeoJSON, and plain JSON lists of records. GDAL is not used: it would fetch a linked CRS."""
 
-import json
 from typing import Any
 
-import numpy as np
+import pandas as pd
+import shapely
+from shapely.geometry import shape
 
 from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError
-from torchcal.formats.tables.cells import plain_numbers
-from torchcal.formats.tables.sheets import Sheet
-from torchcal.formats.text import FilePath, damaged, read_text
+from torchcal.formats.text import FilePath, read_json
+from torchcal.formats.vectors.layers import Layer, layer_of
 
-POSITION = ("geometry x", "geometry y")
+_MAX_BYTES = 2**28
 
 
-def read_points(path: FilePath) -> tuple[Sheet, str | None]:
-    """Each feature's position and properties as a row, and the CRS if the file names one."""
+def read_geojson(path: FilePath) -> Layer:
+    """Each feature's geometry and properties, and the CRS if the file names one."""
+    document = read_json(path, _MAX_BYTES)
     try:
-        document = json.loads(read_text(path, 2**26))
+        if isinstance(document, list):
+            document = {"features": [_feature(each) for each in document]}
         features = document.get("features", [document])
-        records = [_record(each, f"{path}, feature {i}") for i, each in enumerate(features, 1)]
+        shapes = [_shape(each, f"{path}, feature {i}") for i, each in enumerate(features, 1)]
+        records = [
+            ({"id": each["id"]} if "id" in each else {}) | (each.get("properties") or {})
+            for each in features
+        ]
         crs = ((document.get("crs") or {}).get("properties") or {}).get("name")
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise damaged(path, f"it is not valid JSON ({error})") from None
     except (TypeError, AttributeError, KeyError):
-        raise InputError(f"{path} is not GeoJSON. Give a FeatureCollection of points.") from None
-    if not records:
-        raise InputError(f"{path} has no features. Add a point for each mark.")
-    names = list(dict.fromkeys(name for record in records for name in record))
-    rows = [[record.get(name, "") for name in names] for record in records]
-    lines = list(range(1, len(rows) + 1))
-    plain_numbers(rows, lines, "", str(path))
+        raise InputError(
+            f"{path} is not GeoJSON. Give a FeatureCollection of points or polygons."
+        ) from None
     try:
         crs = None if crs is None else checked_crs(str(crs))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return Sheet(np.array(rows, dtype=object), lines, names, str(path)), crs
+    table = pd.DataFrame(records, index=range(len(records)), dtype=object)
+    return layer_of(shapes, table, crs, str(path))
 
 
-def _record(feature: Any, place: str) -> dict[str, str]:
-    geometry = feature["geometry"] or {}
-    position = geometry.get("coordinates") or []
-    if geometry.get("type") == "MultiPoint" and len(position) == 1:
-        position = position[0]
-    elif geometry.get("type") != "Point":
-        position = []
-    if len(position) < 2:
+def _feature(record: Any) -> Any:
+    return record if record.get("type") == "Feature" else {"geometry": None, "properties": record}
+
+
+def _shape(feature: Any, place: str) -> Any:
+    geometry = feature if {"coordinates", "geometries"} & feature.keys() else feature["geometry"]
+    try:
+        if geometry and geometry["type"] == "Point":
+            return shapely.points([float(each) for each in geometry["coordinates"][:3]])
+        return shape(geometry) if geometry else None
+    except Exception:  # shapely passes on whatever the nested lists make NumPy or GEOS raise
         raise InputError(
-            f"{place} is not one point. Give marks as points, and a flood outline as a wet/dry "
-            "raster."
-        )
-    values = dict(zip((*POSITION, "z"), position, strict=False))
-    values |= {"id": feature["id"]} if "id" in feature else {}
-    values |= feature.get("properties") or {}
-    return {
-        key.strip(): "" if value is None else str(value).strip() for key, value in values.items()
-    }
+            f"{place} is not one point or a polygon. Correct its geometry, or remove it."
+        ) from None
