@@ -8,7 +8,7 @@ import xarray as xr
 from tests.upskilling import toy
 from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.core.fields import Field
-from torchcal.core.study import Level, Output
+from torchcal.core.study import Level, Output, Study
 from torchcal.core.supports import Grid, TimeAxis
 from torchcal.upskilling import events
 from torchcal.upskilling.training import train_upskiller
@@ -122,6 +122,16 @@ def test_events_are_paired_by_name_not_by_row(upskiller):
     assert error(train(shuffled)) == pytest.approx(error(upskiller))
     with pytest.warns(TorchcalWarning, match="no run of A1"):
         assert "8 events" in train(study.with_levels([coarse.take(range(1, 9)), fine])).describe()
+
+
+def test_events_are_paired_however_their_numbers_are_written():
+    def level(name, design):
+        return Level(name, design, np.zeros((3, 2)))
+
+    coarse = level("coarse", {"Event No": [3.0, 1.0, 2.0], "Scheme": ["b", "a", "a"]})
+    fine = level("fine", {"event_no": ["01", "02", "03"], "scheme": ["A", "A", "B"]})
+    paired = events.Events(Study({"scheme": ["a", "b"]}, [coarse, fine]))
+    assert paired._pairs == [(1, 0), (2, 1), (0, 2)]
 
 
 def test_one_event_is_enough_to_train():

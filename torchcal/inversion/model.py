@@ -29,7 +29,7 @@ from torchcal.inversion.observations import Observed, read_observed
 from torchcal.inversion.problem import Cases, latent
 
 KIND = "inverse"
-VERSION = 2
+VERSION = 3
 LEAST_POINTS = 10
 MOST_GAP_LAYOUTS = 2000
 _OBJECTS = ("space", "support", "basis", "output", "validation")

@@ -184,4 +184,5 @@ class OutputEntry(Entry):
             return TimeAxis(start + step * np.arange(count))
         if not isinstance(self.step, float):
             raise ValueError("give a number as step, or a date such as 2011-09-01 as start")
-        return TimeAxis((self.start or 0) + self.step * np.arange(count))
+        first = self.start if isinstance(self.start, float) else 0
+        return TimeAxis(first + self.step * np.arange(count))
