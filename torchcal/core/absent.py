@@ -22,7 +22,8 @@ def full_design(
     own = space.without(absent, source)
     if coarse and isinstance(design, pd.DataFrame):
         found = {name: spellings(name, design.columns, space.names) for name in own.names}
-        spare = [c for c in design.columns if not any(c in each for each in found.values())]
+        used = [spellings("run", design.columns), *found.values()]
+        spare = [column for column in design.columns if not any(column in each for each in used)]
         lost = [name for name in own.names if not found[name]]
         if 0 < len(lost) < len(own) and not any(resembles(name, spare) for name in lost):
             own = own.without(lost, source)

@@ -20,24 +20,23 @@ class Span(NamedTuple):
     source: str
 
 
-def span_of(field: Field, *, filled: bool) -> Span | None:
-    """None for a run without times. A series ends at its last value, unless gaps are `filled`."""
+def span_of(field: Field, *, filled: bool) -> Span:
+    """A run without times lasts for none. A series ends at its last value, unless gaps are `filled`."""
     axis = field.times or field.support
     if not isinstance(axis, TimeAxis):
-        return None
+        return Span(0.0, 0.0, "a single time", field.source)
     if field.times is None and not filled:
         axis = TimeAxis(axis.times[: max(np.flatnonzero(~np.isnan(field.values)), default=0) + 1])
     step = axis.spacing if axis.size > 1 else 0.0
     return Span(float(np.ptp(axis.points)), step, f"a {axis.describe()}", field.source)
 
 
-def shorter_runs(runs: Mapping[int, Span | None]) -> tuple[dict[int, str], bool]:
+def shorter_runs(spans: Mapping[int, Span]) -> tuple[dict[int, str], bool]:
     """What to say of each run that is shorter than the others, and whether it looks stopped.
 
     The measure is the longest run that another equals, so one long run does not make the rest
     short. They look stopped if half of all runs have that length; otherwise lengths just vary.
     """
-    spans = {row: span for row, span in runs.items() if span is not None}
     if len(spans) < 2:
         return {}, False
     ordered = sorted(spans.values(), reverse=True)

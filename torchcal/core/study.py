@@ -21,7 +21,7 @@ from torchcal.core.failures import Problems, failed_runs, failure_report
 from torchcal.core.fields import Field
 from torchcal.core.parameters import Parameters, ParameterSpace
 from torchcal.core.resampling import Resampler
-from torchcal.core.supports import Support, TimeAxis, support_for
+from torchcal.core.supports import Scalar, Support, TimeAxis, support_for
 from torchcal.core.units import converted
 
 
@@ -178,13 +178,13 @@ class Level:
             self._named.update(short)
             warn(short_warning(short, self.name))
 
-    def _span(self, field: Field) -> Span | None:
+    def _span(self, field: Field) -> Span:
         return span_of(field, filled=self._output.fill is not None)
 
     def _refuse_short_series(self) -> None:
         """Where series differ, blame those that end early, even if the first run is one."""
         spans = {}
-        for row in range(len(self) if isinstance(self.support, TimeAxis) else 0):
+        for row in range(len(self) if isinstance(self.support, TimeAxis | Scalar) else 0):
             with suppress(InputError):
                 spans[row] = self._span(self._raw(row))
         if short := shorter_runs(spans)[0]:

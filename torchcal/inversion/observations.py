@@ -12,6 +12,7 @@ from torchcal.core.fields import Field
 from torchcal.core.observations import Measured
 from torchcal.core.study import Output
 from torchcal.core.supports import Support, TimeAxis
+from torchcal.formats.agencies.gauges import GAUGES
 from torchcal.formats.observations.kinds import read_observations
 from torchcal.formats.outputs import file_kind, is_glob
 from torchcal.formats.tables.series import Rows, read_rows, time_columns
@@ -83,6 +84,8 @@ def _file(path: Any, support: Support, variable: str | None) -> tuple[Rows | Non
     if is_glob(path) or not isinstance(support, TimeAxis):
         return None, True
     kind = file_kind(path)
+    if kind in GAUGES:
+        return None, True
     if kind != "table":
         rows = read_series_rows(path, variable)
         many = len(rows.values) > 1 or kind == "NumPy"

@@ -167,6 +167,22 @@ def test_a_short_run_is_named_whichever_output_is_used(study, run):
         assert sorted({1, 2, 3} - set(kept.design["run"])) == [run]
 
 
+def test_a_point_without_data_is_dry_only_if_the_study_says_so(study):
+    for step in range(4):
+        write_ascii_grid(study.parent / f"2-{step:04d}.wd", np.r_[1, 1, np.nan, 1, 1, 1], GRID)
+    with pytest.raises(InputError, match="at the point 125, 215 has no data"):
+        read_study(study, output="mill_depth").fine.matrix()
+    study.write_text(STUDY.replace("[125, 215]", "[125, 215], fill: 0"))
+    assert read_study(study, output="mill_depth").fine.matrix()[1].tolist() == [0] * 4
+
+
+def test_a_lone_map_among_snapshots_is_short():
+    maps = Field(np.ones((3, 2, 3)), GRID, TimeAxis(np.arange(3)))
+    level = Level("a", np.ones(3), [maps, np.ones((2, 3)), maps], support=GRID)
+    with pytest.warns(TorchcalWarning, match=r"Run 2 .* is shorter .*: a single time"):
+        Study({"n": (0, 2)}, [level]).fine.matrix()
+
+
 def lasting(lengths, parameters):
     maps = [Field(np.ones((n, 6)), GRID, TimeAxis(np.arange(n)), source=f"{n}") for n in lengths]
     return Study(parameters, [Level("a", {"n": np.ones(len(maps))}, maps)]).fine

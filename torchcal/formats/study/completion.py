@@ -19,7 +19,7 @@ from torchcal.core.supports import Grid, Mesh, Support, TimeAxis
 from torchcal.core.units import converted, is_elevation, si_unit
 from torchcal.formats.hydraulic.lisflood_gauges import is_gauge_file
 from torchcal.formats.outputs import is_glob, read_as_stored
-from torchcal.formats.study.hydrographs import as_surface, at_point, on_clock, usual_clock
+from torchcal.formats.study.hydrographs import as_surface, at_point, filled, on_clock, usual_clock
 from torchcal.formats.study.schema import LevelEntry, StudyFile
 from torchcal.formats.text import read_head
 
@@ -70,7 +70,7 @@ class Completion:
                 "bound. If that marks missing data, declare it as the file's nodata value."
             )
         if local:
-            field = self._kept[row] = replace(field, terrain=None)
+            field = self._kept[row] = replace(filled(field, output.fill), terrain=None)
         return field
 
     @cached_property

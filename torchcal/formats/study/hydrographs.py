@@ -45,6 +45,18 @@ def as_surface(field: Field) -> Field:
     return replace(field, values=field.values + field.terrain, name="elevation")
 
 
+def filled(field: Field, fill: float | None) -> Field:
+    """With `fill` in its gaps. Unlike a map, one place may stay dry throughout a sound run."""
+    if fill is not None:
+        return replace(field, values=np.nan_to_num(field.values, nan=fill))
+    if np.isnan(field.values).all():
+        raise InputError(
+            f"{field.source} has no data. Move the point into the model; or, if no data means dry, "
+            "give the output 'fill: 0'."
+        )
+    return field
+
+
 def usual_clock(axes: Sequence[np.ndarray]) -> tuple[float, float]:
     """The first time and the interval that runs with these times were asked to write at.
 
