@@ -21,7 +21,7 @@ class Span(NamedTuple):
 
 
 def span_of(field: Field, *, filled: bool) -> Span:
-    """A run without times lasts for none. A series ends at its last value, unless gaps are `filled`."""
+    """Zero without times. A series ends at its last value, unless its gaps are `filled`."""
     axis = field.times or field.support
     if not isinstance(axis, TimeAxis):
         return Span(0.0, 0.0, "a single time", field.source)
