@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchcal.core.checks import checked_seed
+from torchcal.core.design_flaws import warn_of_design
 from torchcal.core.devices import resolve_device
 from torchcal.core.errors import InputError
 from torchcal.core.isolation import isolated
@@ -42,6 +43,7 @@ def train_emulator(
         kernel, features = private_copy(kernel, "kernel"), private_copy(features, "features")
     study = prepare(study, config)
     _check_size(study, model)
+    warn_of_design(study)
     reduction = reduce_study(study, model)
     inputs = [study.inputs(level) for level in study.levels]
 

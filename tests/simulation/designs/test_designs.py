@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,7 +11,7 @@ from torchcal.core.parameters import Parameter, ParameterSpace
 from torchcal.formats.study.schema import read_study_file
 from torchcal.formats.tables.sheets import read_table
 from torchcal.simulation.designs.filling import more_settings, nested_designs
-from torchcal.simulation.designs.tables import append_settings
+from torchcal.simulation.designs.tables import append_settings, extend_among
 
 SPACE = ParameterSpace.of(
     [Parameter("n", 0.02, 0.1), Parameter("k", 1e-9, 1e-3, log=True), Parameter("z", 1e6, 1e6 + 1)]
@@ -130,3 +131,71 @@ def test_a_new_row_never_claims_an_existing_output(cli, tmp_path):
 def test_bad_keys_are_named(cli, tmp_path, key):
     (tmp_path / "study.yaml").write_text(STUDY)
     assert key.partition("=")[0] in cli("design", "study=study.yaml", key, status=2)
+
+
+MIXED = ParameterSpace.of(
+    [
+        Parameter("n", 0.02, 0.1),
+        Parameter("layers", 1, 5, integer=True),
+        Parameter("scheme", choices=("a", "b", "c")),
+    ]
+)
+MIXED_STUDY = """\
+parameters:
+  n_channel: [0.02, 0.1]
+  layers: {low: 1, high: 5, integer: true}
+  scheme: {choices: ["4", "2", full]}
+levels:
+  - {name: coarse, design: c.csv, outputs: 'c/{run}.asc', runs: 15, absent: [scheme]}
+  - {name: fine, design: f.csv, outputs: 'f/{run}.asc', runs: 6}
+"""
+
+
+@settings(max_examples=10)
+@given(st.integers(1, 12), st.integers(0, 12), st.integers(0, 12), st.integers(0, 99))
+def test_whole_values_are_balanced_when_nested_and_extended(fine, more, extra, seed):
+    first = nested_designs(MIXED, [fine + more, fine], seed=seed)
+    for design in [*first, *nested_designs(MIXED, [fine + extra], existing=first[1:], seed=seed)]:
+        for parameter, column in list(zip(MIXED, design.T, strict=True))[1:]:
+            counts = (column[:, None] == parameter.values).sum(axis=0)
+            assert counts.sum() == len(design)
+            assert np.ptp(counts) <= 1
+
+
+def test_each_choice_gets_runs_all_over_the_range():
+    (design,) = nested_designs(MIXED, [30])
+    for choice in range(3):
+        assert np.ptp(MIXED.to_unit(design[design[:, 2] == choice])[:, :2], axis=0).min() > 0.7
+
+
+@pytest.mark.parametrize("method", ["lhs", "sobol"])
+def test_whole_values_alone_are_never_repeated(method):
+    space = MIXED.without(["n"])
+    for asked, made in ((14, 14), (40, 15)):
+        (design,) = nested_designs(space, [asked], method=method)
+        assert len(np.unique(design, axis=0)) == len(design) == made
+
+
+def test_tables_hold_labels_and_lack_absent_parameters(cli, tmp_path):
+    (tmp_path / "study.yaml").write_text(MIXED_STUDY)
+    (tmp_path / "f.csv").write_text("run,N Channel,layers,scheme\n7.0,0.05,2,4\n")
+    cli("design", "study=study.yaml")
+    cli("design", "study=study.yaml", "extend=3")
+    coarse, fine = (pd.read_csv(name, dtype=str) for name in ("c.csv", "f.csv"))
+    assert list(coarse) == ["run", "n_channel", "layers"]
+    assert fine["run"].tolist() == ["7.0", *map(str, range(8, 16))]
+    assert fine["scheme"].value_counts().to_dict() == {"4": 3, "2": 3, "full": 3}
+    assert set(fine["layers"]) == set("12345")
+    assert set(fine["N Channel"]) < set(coarse["n_channel"])
+    added = pd.read_csv("outputs/design/added.csv", dtype=str)
+    assert added["scheme"].isna().tolist() == [True] * 3 + [False] * 3
+    assert added["layers"].tolist() == fine["layers"].tolist()[-3:] * 2
+
+
+def test_runs_among_candidates_are_spread_nested_and_new(tmp_path):
+    (tmp_path / "study.yaml").write_text(STUDY)
+    (tmp_path / "f.csv").write_text("run,n,w\n1,0.04,1\n")
+    line = np.column_stack([np.linspace(0.04, 0.06, 9), np.ones(9)])
+    added = extend_among(tmp_path / "study.yaml", line, [3, 2])
+    assert added["n"].tolist() == pytest.approx([0.06, 0.05, 0.04, 0.06, 0.05])
+    assert len(extend_among(tmp_path / "study.yaml", line, [0, 50])) == 6

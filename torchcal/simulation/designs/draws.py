@@ -14,7 +14,7 @@ def draw_settings(space: ParameterSpace, count: int, random: np.random.Generator
     """`(count, parameters)`; the shares of a mixture sum to one."""
     strata = stats.qmc.LatinHypercube(len(space), rng=random).random(count)
     columns = zip(space, strata.T, strict=True)
-    settings = np.column_stack([p.prior.quantile(column, p.low, p.high) for p, column in columns])
+    settings = np.column_stack([p.quantile(column) for p, column in columns])
     if space.mixture:
         none, seed = np.zeros((0, len(space))), int(random.integers(2**31))
         pool = more_settings(space, none, _CANDIDATES * count, method="sobol", seed=seed)

@@ -5,7 +5,8 @@ are the same step.
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from itertools import product
+from typing import Any, Literal
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,12 +14,15 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from torchcal.core.errors import InputError
-from torchcal.core.parameters import ParameterSpace
+from torchcal.core.layouts import coordinates
+from torchcal.core.parameters import Parameter, ParameterSpace
 
 Method = Literal["lhs", "sobol"]
 
 MOST_RUNS = 100_000
 _DIGITS = 7
+_REPEAT = 1e-6  # settings this close in the unit cube are one, rounded
+_THINNEST = 0.01  # no cloud of candidates is stretched by more than a hundred times
 _SWAP_PARTNERS = 24
 _SHARPNESS = 6  # pairs repel by distance^(-2 sharpness), so the closest ones dominate
 _EFFORT = 3_000_000  # bounds rounds times runs, which keeps large designs to seconds
@@ -31,19 +35,34 @@ def nested_designs(
     method: Method = "lhs",
     seed: int = 0,
     existing: Sequence[np.ndarray] | None = None,
+    absent: Sequence[Sequence[str]] | None = None,
+    candidates: np.ndarray | None = None,
 ) -> list[np.ndarray]:
     """Settings `(runs, parameters)` for each level, cheapest first.
 
     A level keeps its `existing` rows, then takes the settings of finer levels that it lacks, then
-    fills the gaps until it has its number of `runs`.
+    fills the gaps until it has its number of `runs`: from `candidates` alone, if there are any.
+    The parameters that are `absent` from a level stay at the middle of their ranges.
     """
-    finer = np.zeros((0, len(space)))
+    none = np.zeros((0, len(space)))
+    levels = zip(runs, existing or [none] * len(runs), absent or [()] * len(runs), strict=True)
+    finer: list[tuple[np.ndarray, np.ndarray]] = []  # each one's parameters, and its runs to follow
     designs: list[np.ndarray] = []
-    for count, design in reversed(list(zip(runs, existing or [finer] * len(runs), strict=True))):
-        design = np.vstack([design, _unseen(space, finer, design)[: max(count - len(design), 0)]])
-        more = more_settings(space, design, count - len(design), method=method, seed=seed)
-        designs.insert(0, np.vstack([design, more]))
-        finer = np.vstack([finer, _unseen(space, designs[0], finer)])
+    for count, before, lacking in reversed(list(levels)):
+        own, has = space.without(lacking), ~np.isin(space.names, lacking)
+        shared = np.vstack([none, *(each for theirs, each in finer if theirs[has].all())])
+        design = before[:, has]
+        design = np.vstack(
+            [design, _unseen(own, shared[:, has], design)[: max(count - len(design), 0)]]
+        )
+        if candidates is None:
+            more = more_settings(own, design, count - len(design), method=method, seed=seed)
+        else:
+            more = spread_among(own, rounded(own, candidates[:, has]), design, count - len(design))
+        full = np.tile(space.middle, (len(design) + len(more), 1))
+        full[:, has] = np.vstack([design, more])
+        designs.insert(0, full)
+        finer.append((has, full if candidates is None else full[len(before) :]))
     return designs
 
 
@@ -55,7 +74,10 @@ def more_settings(
     method: Method = "lhs",
     seed: int = 0,
 ) -> np.ndarray:
-    """`(count, parameters)` settings in the gaps of `existing (runs, parameters)`."""
+    """`(count, parameters)` settings in the gaps of `existing (runs, parameters)`.
+
+    None is a repeat, so there may be fewer if all parameters are integers or categories.
+    """
     if count <= 0:
         return np.zeros((0, len(space)))
     if len(existing) + count > MOST_RUNS:
@@ -65,18 +87,38 @@ def more_settings(
         )
     if method == "sobol":
         sequence = _sobol(space, 2 * len(existing) + count, seed)[len(existing) :]
-        return _unseen(space, rounded(space, sequence), existing)[:count]
+        return _topped_up(space, rounded(space, sequence), existing, count, seed)
     random = np.random.default_rng([seed, len(existing)])
     free = [column for column in range(len(space)) if column not in space.shares]
-    unit = np.zeros((count, len(space)))
+    settings = np.zeros((count, len(space)))
     if free:
-        unit[:, free] = _maximin(space.to_unit(existing)[:, free], count, random)
-    settings = space.from_unit(unit)
+        settings[:, free] = _maximin(space.without(space.mixture), existing[:, free], count, random)
     if space.mixture:
         pool = _sobol(space, min(200 * count, 20_000) + 4 * count, seed + len(existing))
         shares = _conditioned(pool[:, space.shares], existing[:, space.shares], count, random)
         settings[:, space.shares] = shares
-    return rounded(space, settings)
+    return _topped_up(space, rounded(space, settings), existing, count, seed)
+
+
+def spread_among(
+    space: ParameterSpace, candidates: np.ndarray, existing: np.ndarray, count: int
+) -> np.ndarray:
+    """Up to `count` rows of `candidates`, each the farthest from `existing` and the earlier picks.
+
+    Distances are in units of the candidates' own spread, so a thin cloud is covered across too.
+    """
+    candidates = _unseen(space, candidates, existing)
+    if count <= 0 or not len(candidates):
+        return candidates[:0]
+    points, known = (coordinates(space, each) for each in (candidates, existing))
+    spread = np.ptp(points, axis=0).clip(_THINNEST)
+    points, known = points / spread, known / spread
+    picks: list[int] = []
+    room = KDTree(known).query(points)[0]
+    while len(picks) < count and room.max() > _REPEAT:
+        picks.append(int(room.argmax()))
+        room = np.minimum(room, cdist(points, points[picks[-1:]])[:, 0])
+    return candidates[picks]
 
 
 def rounded(space: ParameterSpace, settings: np.ndarray) -> np.ndarray:
@@ -93,22 +135,79 @@ def rounded(space: ParameterSpace, settings: np.ndarray) -> np.ndarray:
 
 
 def _unseen(space: ParameterSpace, settings: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The `settings` that are not among the `seen`, each once."""
+    settings = settings[np.sort(np.unique(settings, axis=0, return_index=True)[1])]
     if not len(seen) or not len(settings):
         return settings
-    return settings[KDTree(space.to_unit(seen)).query(space.to_unit(settings))[0] > 1e-6]
+    return settings[KDTree(space.to_unit(seen)).query(space.to_unit(settings))[0] > _REPEAT]
 
 
-def _maximin(existing: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Points on the unit cube in the slices that `existing` leaves empty, pushed apart by swaps."""
-    total, columns = len(existing) + count, existing.shape[1]
-    taken = np.minimum(existing * total + 1e-3, total - 1).astype(int)
-    slices = [
-        random.choice(np.setdiff1d(np.arange(total), taken[:, column]), count, replace=False)
-        for column in range(columns)
-    ]
-    points = np.vstack([existing, (np.column_stack(slices) + 0.5) / total])
+def _topped_up(
+    space: ParameterSpace, settings: np.ndarray, existing: np.ndarray, count: int, seed: int
+) -> np.ndarray:
+    """`count` of the `settings`, with others in place of the repeats that whole numbers make."""
+    settings = _unseen(space, settings, existing)[:count]
+    if len(settings) == count or not space.discrete.all():
+        return settings
+    size = 16 * (len(existing) + count)
+    if np.prod(space.high - space.low + 1) <= size:
+        pool = np.array(list(product(*(parameter.values for parameter in space))))
+    else:
+        pool = _sobol(space, size, seed)
+    known, lacking = np.vstack([existing, settings]), count - len(settings)
+    pool = np.random.default_rng(seed).permutation(_unseen(space, pool, known))
+    if lacking * len(pool) > 100 * _EFFORT:
+        return np.vstack([settings, pool[:lacking]])
+    return np.vstack([settings, spread_among(space, pool, known, lacking)])
+
+
+def _stratified(
+    parameter: Parameter, existing: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """`count` values in random order, which make the `existing` ones as even as can be."""
+    total, space = len(existing) + count, ParameterSpace((parameter,))
+    if parameter.discrete and parameter.high - parameter.low < total:
+        values = parameter.values
+        edges = np.r_[values[0], values[1:] - 0.5, values[-1]]
+        room = np.diff(np.log(edges)) if parameter.log else np.ones(len(values))
+        owed = total * room / room.sum() - np.bincount(
+            (existing - parameter.low).astype(int), minlength=len(values)
+        )
+        # Each value queues once for every run that it is owed, and the longest waits are served.
+        turns = np.ceil(owed).clip(0).astype(int)
+        queue = np.repeat(np.arange(len(values)), turns)
+        waits = owed[queue] - (np.arange(len(queue)) - (turns.cumsum() - turns)[queue])
+        served = np.lexsort((random.random(len(queue)), -waits.round(9)))[:count]
+        return random.permutation(values[queue[served]])
+    unit = space.to_unit(existing[:, None])[:, 0]
+    if parameter.discrete and not parameter.log:
+        unit = (existing - parameter.low + 0.5) / len(parameter.values)
+    empty = np.setdiff1d(np.arange(total), np.minimum(unit * total + 1e-3, total - 1).astype(int))
+    # Runs that share slices, as on a grid, leave more empty than there are new ones.
+    empty = empty[((np.arange(count) + 0.5) * len(empty) / count).astype(int)]
+    slices = random.choice(empty, count, replace=False)
+    return space.from_unit((slices[:, None] + 0.5) / total)[:, 0]
+
+
+def _maximin(
+    space: ParameterSpace, existing: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Settings in the slices that `existing` leaves empty, pushed apart by swaps."""
+    total, columns = len(existing) + count, len(space)
+    new = [_stratified(p, each, count, random) for p, each in zip(space, existing.T, strict=True)]
+    settings = np.vstack([existing, np.column_stack(new)])
     if count < 2 or columns < 2:
-        return points[len(existing) :]
+        return settings[len(existing) :]
+    points, unordered = space.to_unit(settings), space.categorical
+
+    def gaps(rows: Any, column: int) -> np.ndarray:
+        """Squared, to every point. Choices are as far apart as their even shares of a range."""
+        squared = (points[rows, column, None] - points[:, column]) ** 2
+        return (squared > 0) / (space.high[column] + 1) ** 2 if unordered[column] else squared
+
+    def distances(rows: Any) -> np.ndarray:
+        ordered = cdist(points[rows][:, ~unordered], points[:, ~unordered], "sqeuclidean")
+        return sum((gaps(rows, column) for column in np.flatnonzero(unordered)), ordered)
 
     def crowding(squared: np.ndarray) -> np.ndarray:
         return ((squared * total + 1e-12) ** -_SHARPNESS).sum(axis=-1)
@@ -116,17 +215,17 @@ def _maximin(existing: np.ndarray, count: int, random: np.random.Generator) -> n
     for turn in range(min(12 * count, _EFFORT // total)):
         one, column = len(existing) + turn % count, random.integers(columns)
         others = len(existing) + random.integers(count, size=_SWAP_PARTNERS)
-        mine = cdist(points[[one]], points, "sqeuclidean").repeat(_SWAP_PARTNERS, axis=0)
-        theirs = cdist(points[others], points, "sqeuclidean")
+        mine = distances([one]).repeat(_SWAP_PARTNERS, axis=0)
+        theirs = distances(others)
         for squared in (mine, theirs):  # a swap leaves the pair's own distance as it is
             squared[:, one] = squared[np.arange(_SWAP_PARTNERS), others] = np.inf
-        values = points[:, column]
-        shift = (values[others, None] - values) ** 2 - (values[one] - values) ** 2
+        shift = gaps(others, column) - gaps([one], column)
         gain = crowding(mine) + crowding(theirs) - crowding(mine + shift) - crowding(theirs - shift)
         if gain.max() > 0:
             other = others[gain.argmax()]
-            values[[one, other]] = values[[other, one]]
-    return points[len(existing) :]
+            for values in (points[:, column], settings[:, column]):
+                values[[one, other]] = values[[other, one]]
+    return settings[len(existing) :]
 
 
 def _conditioned(

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.checks import check_choice, checked_seed
+from torchcal.core.design_flaws import usual_runs
 from torchcal.core.errors import InputError, note
+from torchcal.core.names import spellings
 from torchcal.formats.atomic import result_folder
 from torchcal.formats.study.designs import fill_pattern, pattern_columns, read_design
+from torchcal.formats.study.flaws import warn_of_tables
 from torchcal.formats.study.ledger import Ledger, exact
 from torchcal.formats.study.schema import LevelEntry, StudyFile, read_study_file
 from torchcal.formats.tables.sheets import read_sheet, write_table
 from torchcal.formats.text import FilePath
 from torchcal.simulation.designs.filling import MOST_RUNS, Method, nested_designs
 
-_RUNS_PER_PARAMETER = 10
 _COARSE_RUNS_PER_FINE = 4
 
 Counts = int | Sequence[int] | None
@@ -45,31 +47,59 @@ def design(
         raise InputError(f"{file.path} has no parameters to design for. Add them.")
     if runs is not None and extend is not None:
         raise InputError("Give runs or extend, not both.")
-    tables = [_settings(file, level) for level in file.levels]
+    tables, absent = _tables(file)
     if extend is not None:
         more = _per_level(file, extend, "extend")
         counts = [len(table) + count for table, count in zip(tables, more, strict=True)]
     elif runs is not None:
         counts = _per_level(file, runs, "runs")
     else:
-        counts, usual = [], _RUNS_PER_PARAMETER * len(file.space)
+        counts, usual = [], usual_runs(file.space)
         for level, table in reversed(list(zip(file.levels, tables, strict=True))):
             counts.insert(0, level.runs or len(table) or usual)
             usual = min(counts[0] * _COARSE_RUNS_PER_FINE, MOST_RUNS)
-    paths = [file.resolve(level.design).resolve() for level in file.levels]
-    counts = [max(c for c, p in zip(counts, paths, strict=True) if p == path) for path in paths]
-    designs = nested_designs(file.space, counts, method=method, seed=seed, existing=tables)
+    added = _fill(file, tables, absent, counts, method=method, seed=seed)
+    warn_of_tables(file)
+    return added
+
+
+def extend_among(study: FilePath, candidates: np.ndarray, runs: Counts) -> pd.DataFrame:
+    """Add well-spread rows of `candidates (settings, parameters)`: so many `runs` for each level.
+
+    A level takes the finer levels' new settings first. Returns the added rows.
+    """
+    file = read_study_file(study)
+    (tables, absent), more = _tables(file), _per_level(file, runs, "runs")
+    counts = [len(table) + count for table, count in zip(tables, more, strict=True)]
+    return _fill(file, tables, absent, counts, candidates=file.space.matrix(candidates))
+
+
+def add_runs(
+    study: StudyFile, levels: Sequence[LevelEntry], settings: Sequence[np.ndarray]
+) -> pd.DataFrame:
+    """Add `settings (runs, parameters)` to each level's table, once all are known to fit.
+
+    Returns the added rows with their `level`. Levels that share a table get each other's rows.
+    """
+    space, paths = study.space, [_path(study, level) for level in levels]
     grown, added = {}, []
-    for level, path, table, settings in zip(file.levels, paths, tables, designs, strict=True):
-        new = settings[len(table) :]
+    for level, path, own in zip(levels, paths, settings, strict=True):
+        new = np.vstack([each for each, p in zip(settings, paths, strict=True) if p == path])
+        new = space.matrix(new, "the new settings")
+        if len(new) > len(own):
+            new = new[np.sort(np.unique(new, axis=0, return_index=True)[1])]
+        text = _grown(study, level, new)
         if len(new):
-            grown[path] = _grown(file, level, new)
-        total = len(grown[path]) if path in grown else len(table)
-        note(f"Level '{level.name}': {total} runs, {len(new)} new, in {level.design}")
-        added.append(file.space.table(new).assign(level=level.name))
+            grown[path] = text
+        note(f"Level '{level.name}': {len(text)} runs, {len(new)} new, in {level.design}")
+        lacking = [name for name in space.names if not spellings(name, text.columns, space.names)]
+        added.append(space.labelled(new).drop(columns=lacking).assign(level=level.name))
     for path, text in grown.items():
         _save(text, path)
-    return pd.concat(added, ignore_index=True)
+    whole = {each.name: "Int64" for each in space if each.integer}
+    return (
+        pd.concat(added, ignore_index=True).reindex(columns=[*space.names, "level"]).astype(whole)
+    )
 
 
 def append_settings(study: StudyFile, level: LevelEntry, settings: np.ndarray) -> int:
@@ -78,6 +108,25 @@ def append_settings(study: StudyFile, level: LevelEntry, settings: np.ndarray) -
     if len(settings):
         _save(text, study.resolve(level.design))
     return len(text)
+
+
+def _fill(
+    study: StudyFile,
+    tables: list[np.ndarray],
+    absent: list[list[str]],
+    counts: list[int],
+    **options: Any,
+) -> pd.DataFrame:
+    """Grow the `tables` to their `counts`. The `options` are those of `nested_designs`."""
+    paths = [_path(study, level) for level in study.levels]
+    counts = [max(c for c, p in zip(counts, paths, strict=True) if p == path) for path in paths]
+    designs = nested_designs(study.space, counts, existing=tables, absent=absent, **options)
+    for level, count, settings in zip(study.levels, counts, designs, strict=True):
+        if len(settings) < count:
+            note(f"Level '{level.name}' stops at {len(settings)} runs: any more would be repeats.")
+    finest = dict(zip(paths, designs, strict=True))
+    new = [finest[path][len(table) :] for path, table in zip(paths, tables, strict=True)]
+    return add_runs(study, study.levels, new)
 
 
 def _per_level(study: StudyFile, counts: Any, key: str) -> list[int]:
@@ -92,29 +141,51 @@ def _per_level(study: StudyFile, counts: Any, key: str) -> list[int]:
     return whole
 
 
-def _settings(study: StudyFile, level: LevelEntry) -> np.ndarray:
-    path = study.resolve(level.design)
-    if path.exists() and read_sheet(path).lines:
-        return read_design(study, level).settings
-    return np.zeros((0, len(study.space)))
+def _path(study: StudyFile, level: LevelEntry) -> Path:
+    return study.resolve(level.design).resolve()
+
+
+def _absent(study: StudyFile, level: LevelEntry) -> list[str]:
+    """The parameters that the study says are absent from every level with this level's table."""
+    sharing = [each for each in study.levels if _path(study, each) == _path(study, level)]
+    present = {name for each in sharing for name in study.space_of(each).names}
+    return [name for name in study.space.names if name not in present]
+
+
+def _tables(study: StudyFile) -> tuple[list[np.ndarray], list[list[str]]]:
+    """Each level's settings so far, and the parameters that it lacks."""
+    tables, absent = [], []
+    for level in study.levels:
+        path = _path(study, level)
+        if path.exists() and read_sheet(path).lines:
+            found = read_design(study, level)
+            tables.append(found.settings)
+            absent.append(list(found.absent))
+        else:
+            tables.append(np.zeros((0, len(study.space))))
+            absent.append(_absent(study, level))
+    return tables, absent
 
 
 def _grown(study: StudyFile, level: LevelEntry, settings: np.ndarray) -> pd.DataFrame:
     """The table's text with more rows. Columns that name the outputs count on from the highest."""
-    path, names = study.resolve(level.design), study.space.names
-    parameters = {name.casefold(): column for column, name in enumerate(names)}
-    counters = [n for n in pattern_columns(level.outputs) if n.casefold() not in parameters]
+    path, space = study.resolve(level.design), study.space
+    pattern = pattern_columns(level.outputs)
+    named = {each for name in space.names for each in spellings(name, pattern, space.names)}
+    counters = [name for name in pattern if name not in named]
     if path.exists():
-        text = read_sheet(path).frame()
+        text = read_sheet(path, [*space.names, *pattern]).frame()
     else:
+        names = space.without(_absent(study, level)).names
         text = pd.DataFrame(columns=[*dict.fromkeys(counters or ["run"]), *names])
-    counted = {name.casefold() for name in (*counters, "run")}
     new = pd.DataFrame("", index=range(len(settings)), columns=text.columns)
-    for column in text:
-        if column.casefold() in parameters:
-            new[column] = [exact(value) for value in settings[:, parameters[column.casefold()]]]
-        elif column.casefold() in counted:
+    for name in (*counters, "run"):
+        for column in spellings(name, text.columns, space.names):
             new[column] = _next_names(text[column].tolist(), len(settings))
+    for parameter, values in zip(space, settings.T, strict=True):
+        written = parameter.label if parameter.discrete else exact
+        for column in spellings(parameter.name, text.columns, space.names):
+            new[column] = [str(written(value)) for value in values]
     for name in fill_pattern(level.outputs, new, str(path)) if counters else []:
         ledger = Ledger(study.resolve(name))
         if ledger.files() and not ledger.record():
@@ -127,6 +198,7 @@ def _grown(study: StudyFile, level: LevelEntry, settings: np.ndarray) -> pd.Data
 
 def _next_names(names: list[str], count: int) -> list[str]:
     """Names in the style of the last one, such as `r008` after `r007`."""
+    names = [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in names]
     style = re.fullmatch(r"(.*?)(\d{1,15})", names[-1]) if names else None
     stem, width = (style[1], len(style[2]) * style[2].startswith("0")) if style else ("", 0)
     numbered = (re.fullmatch(re.escape(stem) + r"(\d{1,15})", name) for name in names)
