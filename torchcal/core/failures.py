@@ -13,14 +13,18 @@ from torchcal.core.supports import Support
 Problems = dict[int, str]  # what is wrong, by row of the design
 
 
-def failure_report(problems: Problems, runs: int, level: str, design: str) -> str:
+def failure_report(
+    problems: Problems, runs: int, level: str, design: str, verdict: str = "missing or failed"
+) -> str:
     """The failed rows among a level's `runs`, a line each."""
     causes = [f"row {row + 1}: {problems[row].rstrip('.')}" for row in sorted(problems)]
     rest = sorted(problems)[10:]
     more = f"\n  and rows {listing([row + 1 for row in rest], 200)}" if rest else ""
     return (
-        f"{len(problems)} of the {runs} runs of level '{level}' ({design}) are missing or "
-        "failed:\n  " + "\n  ".join(causes[:10]) + more + "\n"
+        f"{len(problems)} of the {runs} runs of level '{level}' ({design}) are {verdict}:\n  "
+        + "\n  ".join(causes[:10])
+        + more
+        + "\n"
     )
 
 

@@ -23,6 +23,7 @@ from torchcal.core.parameters import Parameters, ParameterSpace
 from torchcal.core.resampling import Resampler
 from torchcal.core.supports import Scalar, Support, TimeAxis, support_for
 from torchcal.core.units import converted
+from torchcal.core.unsound import sketch, unsound_runs
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Level:
             terrain = as_floats(terrain, f"The terrain of level '{name}'")
         self._support, self._terrain = support, terrain
         self._first: Field | None = None  # which tells the support, if that is not given
-        self._output = Output()
+        self._output, self._space = Output(), ParameterSpace(())
         self._events = False  # runs without parameters, which need not last alike
         self._named: set[str] = set()  # as too short; shared with every copy
 
@@ -210,19 +211,25 @@ class Level:
         return self._with(_read=partial(getitem, fields), _rows=np.arange(len(self)))
 
     def without_failed(self, known: Problems) -> "Level":
-        """The level without the `known` failures, nor those that reading shows. All are named."""
+        """The level without the `known` failures, nor failed or unsound runs. All are named."""
         rows = [row for row in range(len(self)) if row not in known]
-        filled, spans = self._output.fill is not None, {}
+        filled, spans, sketches = self._output.fill is not None, {}, {}
 
         def read(row: int) -> Field:
             field = self._raw(row)
             spans[row] = self._span(field)
+            sketches[row] = sketch(field.peak().flat, self._output.fill or 0)
             return field
 
         problems = known | failed_runs(read, rows, self.name, filled=filled)
         short, stopped = shorter_runs(spans)
         dropped = short if stopped and not self._events else problems
         problems |= {row: cause for row, cause in short.items() if row in dropped}
+        whole = {row: each for row, each in sketches.items() if row not in problems}
+        if unsound := self._unsound(whole):
+            left = self._space.matrix(self.design)[[row for row in whole if row not in unsound]]
+            if len(np.unique(left, axis=0)) >= len(self._space) + 2:  # else none could train
+                problems |= unsound
         if not problems:
             return self
         report = failure_report(problems, len(self), self.name, self.source)
@@ -230,6 +237,25 @@ class Level:
             raise InputError(f"{report}Make the runs first.")
         warn(f"{report}They are left out.")
         return self.take([row for row in rows if row not in problems])._with(_first=None)
+
+    def warn_of_unsound(self, matrix: np.ndarray) -> None:
+        """Name the runs that are unlike all others in `matrix`, which the caller has just read."""
+        found = self._unsound(dict(enumerate(map(sketch, matrix))))
+        if found:
+            rows = {int(self._rows[row]): cause for row, cause in found.items()}
+            warn(
+                f"{failure_report(rows, len(self), self.name, self.source, 'unlike all others')}"
+                "If they are wrong, they spoil the whole model: make them again, or leave them out "
+                "with skip_failed=true."
+            )
+
+    def _unsound(self, sketches: dict[int, np.ndarray]) -> Problems:
+        rows = list(sketches)
+        if not rows:
+            return {}
+        settings = self._space.matrix(self.design)[rows]
+        found = unsound_runs(self._space, settings, np.array(list(sketches.values())))
+        return {rows[i]: f"{self._raw(rows[i]).source} {cause}" for i, cause in found.items()}
 
     def _with(self, **changes: Any) -> "Level":
         level = copy.copy(self)
@@ -311,7 +337,11 @@ class Study:
     def _adopted(self, level: Level, coarse: bool) -> Level:
         design, absent = full_design(self.space, level.design, level.source, level.absent, coarse)
         return level._with(
-            design=design, absent=absent, _output=self.output, _events=not len(self.space)
+            design=design,
+            absent=absent,
+            _output=self.output,
+            _space=self.space,
+            _events=not len(self.space),
         )
 
     @property

@@ -113,6 +113,7 @@ def _read(study: Study, level: Level, advance: progress.Advance) -> np.ndarray:
             )
         matrix[row] = field.flat
         advance(1)
+    level.warn_of_unsound(matrix)
     return matrix
 
 
