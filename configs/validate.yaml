@@ -6,7 +6,7 @@ defaults:
 study: ???  # the study file
 levels: null  # names of the levels to use, such as [10m]; all by default
 skip_failed: false  # leave out missing or broken runs, naming them, instead of stopping
-scheme: null  # kfold, loo, edge or group; by default kfold, and group for model=lsg
+scheme: null  # kfold, loo, edge, group, planes or arms; by default what suits the design
 folds: 5  # for kfold
 group: group  # for group: the design's column that says which runs belong together
 edge: 0.05  # for edge: hold out runs within this share of a range from its bound

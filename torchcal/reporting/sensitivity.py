@@ -45,6 +45,14 @@ def write_sensitivity_report(
         "that a parameter explains alone; the total index adds its interactions. The emulator's "
         f"own error, {indices.attrs['emulator_error']:.2%} of that variance, is not included."
     )
+    if "design" in indices.attrs:
+        page.warning(indices.attrs["design"])
+    for each in (each for each in emulator.space if each.choices):
+        odds = zip(each.choices, each.probabilities, strict=True)
+        page.text(
+            f"The index of {each.name} is that of not knowing which choice holds: "
+            f"{', '.join(f'{choice} ({share:.0%})' for choice, share in odds)}."
+        )
     if emulator.space.mixture:
         page.text(MIXTURE_NOTE)
     page.table(HEADER, index_rows(indices))

@@ -3,7 +3,9 @@
 import os
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from torchcal.core.supports import Grid, Mesh, Scalar
@@ -14,6 +16,8 @@ from torchcal.validation.emulators import Validation
 from torchcal.validation.recovery import Recovery
 
 _MOST_COMPONENTS = 3
+# About as many as fit side by side under a panel.
+_LETTERS_ACROSS = 24
 
 
 def write_validation_report(result: Validation, path: str | os.PathLike[str]) -> None:
@@ -21,7 +25,7 @@ def write_validation_report(result: Validation, path: str | os.PathLike[str]) ->
     for line in result.emulator.describe().splitlines():
         page.text(line)
     for sentence in result.metrics["findings"]:
-        page.text(sentence)
+        (page.warning if sentence == result.design else page.text)(sentence)
     page.table(*result.table())
     if result.single is not None:
         page.heading("Do the coarse runs help?")
@@ -55,13 +59,25 @@ def write_validation_report(result: Validation, path: str | os.PathLike[str]) ->
     page.write(path)
 
 
+def _mark_values(ax: Axes, choices: tuple[str, ...], *, whole: bool) -> None:
+    """Put the ticks of the x axis at a category's choices, or at whole numbers."""
+    if choices:
+        ax.set_xticks(range(len(choices)), [literal(each) for each in choices])
+        ax.set_xlim(-0.5, len(choices) - 0.5)
+        if sum(map(len, choices)) > _LETTERS_ACROSS:
+            ax.tick_params(axis="x", labelrotation=90)
+    elif whole:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+
+
 def _by_run(result: Validation) -> Figure:
-    names = result.emulator.space.names
-    figure, axes = panels(len(names) + (result.single is not None))
+    space = result.emulator.space
+    figure, axes = panels(len(space) + (result.single is not None))
     errors = result.runs["rmse"].clip(lower=1e-300)
-    for ax, name, values in zip(axes, names, result.settings.T, strict=False):
+    for ax, parameter, values in zip(axes, space, result.settings.T, strict=False):
         ax.semilogy(values, errors, ".", color=POSTERIOR)
-        ax.set(xlabel=literal(name), ylabel="RMSE")
+        ax.set(xlabel=literal(parameter.name), ylabel="RMSE")
+        _mark_values(ax, parameter.choices, whole=parameter.integer)
     if result.single is not None:
         alone = result.single["rmse"].clip(lower=1e-300)
         ends = [min(errors.min(), alone.min()), max(errors.max(), alone.max())]
@@ -112,6 +128,8 @@ def _trends(result: Validation) -> Figure:
             scale = result.emulator.scale[component - 1] if column == "predicted" else 1
             ax.plot(rows[column] / scale, rows["error"], ".", label=f"component {component}")
         ax.set(xlabel=literal(name), ylabel="error")
+    for ax, parameter in zip(axes, result.emulator.space, strict=False):
+        _mark_values(ax, parameter.choices, whole=parameter.integer)
     axes[0].legend(fontsize=7)
     return figure
 
@@ -140,10 +158,15 @@ def recovery_figure(recovery: Recovery) -> Figure:
             v[:, index] - truth for v in (recovery.lower, recovery.mean, recovery.upper)
         )
         colours = np.where(recovery.covered[:, index], POSTERIOR, TRUTH).tolist()
-        left.axhline(0, color=PRIOR, zorder=0)
-        left.vlines(truth, lower, upper, colors=colours)
-        left.scatter(truth, mean, c=colours, s=8)
-        left.set(xlabel=f"true {name}", ylabel="estimate minus truth")
+        if recovery.choices[index]:
+            left.scatter(truth, recovery.probability[:, index], c=colours, s=8)
+            left.set(xlabel=f"true {name}", ylabel="its probability", ylim=(-0.05, 1.05))
+        else:
+            left.axhline(0, color=PRIOR, zorder=0)
+            left.vlines(truth, lower, upper, colors=colours)
+            left.scatter(truth, mean, c=colours, s=8)
+            left.set(xlabel=f"true {name}", ylabel="estimate minus truth")
+        _mark_values(left, recovery.choices[index], whole=not (truth % 1).any())
         right.hist(recovery.rank[:, index], 10, range=(0, 1), color=POSTERIOR)
         right.axhline(len(truth) / 10, color="0.3", linestyle="--", linewidth=0.8)
         right.set(xlabel=f"rank of the true {name}", ylabel="cases")

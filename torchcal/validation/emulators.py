@@ -12,6 +12,8 @@ import torch
 from scipy import linalg, stats
 
 from torchcal.core import progress, scores
+from torchcal.core.design_flaws import study_report
+from torchcal.core.errors import held_warnings
 from torchcal.core.study import Study
 from torchcal.core.supports import TimeAxis
 from torchcal.emulation.distance import prepare
@@ -19,10 +21,18 @@ from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.results.metrics import VERSION
 from torchcal.validation.recovery import Recovery, as_observed, recover, usual_noise
-from torchcal.validation.splits import Plan, chosen_truths, held_out, without
+from torchcal.validation.splits import Plan, chosen_truths, held_out, settled, without
 
 # Standardised errors are shown for this many leading components.
 _LEADING = 3
+_SCHEMES = {
+    "planes": "The runs lie on a grid, so whole planes of it were held out: single runs would "
+    "flatter the emulator. That doubles the gaps between values, so the errors are on the high "
+    "side.",
+    "arms": "The runs vary one parameter at a time, so all that vary one were held out together: "
+    "single runs would flatter the emulator. The errors show the size of an effect that was never "
+    "run; no held-out run can show how parameters act together.",
+}
 _LABELS = {
     "rmse": "RMSE, mean over held-out runs",
     "rmse_median": "RMSE, median",
@@ -40,7 +50,8 @@ class Validation:
     `emulator` saw every run. `runs` has a row of scores per held-out run, at `settings (runs,
     parameters)`; `single` has the same without the coarse levels. `standardised` has the
     uncorrelated errors of the leading components. `cells` has `rmse` and `bias` per cell, and
-    `extremes` the truth, mean and band of the best and the worst run.
+    `extremes` the truth, mean and band of the best and the worst run. `design` says what the
+    design cannot show, if anything.
     """
 
     emulator: Emulator
@@ -53,6 +64,7 @@ class Validation:
     extremes: dict[str, np.ndarray]
     recovery: Recovery | None
     noise: float
+    design: str = ""
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
@@ -65,7 +77,7 @@ class Validation:
             "model": self.emulator.config.name,
             "levels": list(self.emulator.levels),
             "scheme": self.plan.scheme,
-            "held_out": len(self.runs),
+            "held_out": self.runs["row"].nunique(),
             **_overall(self.runs),
             "findings": self._findings(),
             "runs": [
@@ -92,10 +104,12 @@ class Validation:
         columns = [_overall(runs) for runs in (self.runs, self.single) if runs is not None]
         rows = [[_LABELS[key], *(each.get(key, "") for each in columns)] for key in columns[0]]
         names = ["all levels", "finest only"] if len(columns) > 1 else [self.emulator.levels[-1]]
-        return [f"{self.emulator.output.name}, {len(self.runs)} runs held out", *names], rows
+        count = self.runs["row"].nunique()
+        return [f"{self.emulator.output.name}, {count} runs held out", *names], rows
 
     def _findings(self) -> list[str]:
-        sentences = [self.recovery.finding()] if self.recovery else []
+        sentences = [each for each in (self.design, _SCHEMES.get(self.plan.scheme)) if each]
+        sentences += [self.recovery.finding()] if self.recovery else []
         if self.single is not None:
             both, alone = (runs["rmse"].to_numpy() for runs in (self.runs, self.single))
             sentences.append(coarse_finding(both, alone))
@@ -120,14 +134,16 @@ def validate_emulator(
 ) -> Validation:
     """Refit everything, basis included, for each fold. `options` go to `train_emulator`."""
     study = prepare(study, config)
+    plan = settled(study, plan)
     folds = held_out(study, plan, seed)
     whole = train_emulator(study, config, seed=seed, **options)
     study = study.with_levels([level.cached() for level in study.levels])
     inputs, held = study.inputs(study.fine), np.concatenate(folds)
-    truths = chosen_truths(folds, plan, seed)
+    truths = set(chosen_truths(folds, plan, seed))
     noise = plan.noise or usual_noise(whole)
     coupled, single, standardised, cases = _Scores(), _Scores(), [], []
-    with progress.task("Cross-validating", len(folds)) as advance:
+    # What there is to warn of has been said of the whole study.
+    with progress.task("Cross-validating", len(folds)) as advance, held_warnings():
         for rows in folds:
             rest = without(study, rows, keep_twins=plan.keep_twins)
             emulator = train_emulator(rest, config, seed=seed, **options)
@@ -139,6 +155,7 @@ def validate_emulator(
                 single.add(alone, rows, inputs[rows], runs)
             for row, run in zip(rows, runs, strict=True):
                 if row in truths:
+                    truths.remove(row)
                     seen = as_observed(emulator, run, noise, seed + int(row))
                     cases.append((inputs[row], recover(emulator, [seen], seed=seed)))
             advance(1)
@@ -154,8 +171,9 @@ def validate_emulator(
             "bias": coupled.sums["errors"] / len(held),
         },
         extremes=coupled.extremes,
-        recovery=Recovery.of(study.space.names, cases) if cases else None,
+        recovery=Recovery.of(study.space, cases) if cases else None,
         noise=noise,
+        design=study_report(study),
     )
 
 

@@ -14,6 +14,7 @@ from torchcal.core import progress
 from torchcal.core.errors import held_warnings, listing
 from torchcal.core.fields import Field
 from torchcal.core.observations import Marks, Measured, Observation
+from torchcal.core.parameters import Parameter, ParameterSpace
 from torchcal.core.supports import Grid, Mesh
 from torchcal.core.units import is_elevation
 from torchcal.emulation.emulator import Emulator
@@ -96,55 +97,75 @@ def recover(
 ) -> np.ndarray:
     """The draws `(draws, parameters)` of `calibrated`, by default for a simulator that is right."""
     posterior = calibrated(emulator, observations, discrepancy=discrepancy, **options)
-    return posterior.thinned(4000).to_numpy()
+    return emulator.space.matrix(posterior.thinned(4000), "the posterior")
 
 
 @dataclass(frozen=True, eq=False)
 class Recovery:
     """Truths and their posteriors, each `(cases, parameters)`.
 
-    `rank` is the share of the posterior below the truth: uniform if the posteriors are honest.
+    `rank` is the share of the posterior below the truth, with ties split at random: uniform if the
+    posteriors are honest. `probability` is the share that equals it. A category has `choices`,
+    which are ranked from the likeliest down; its `mean` is the likeliest, and its `width` the
+    number of them that make up 95%.
     """
 
     names: list[str]
+    choices: list[tuple[str, ...]]
     truth: np.ndarray
     mean: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     rank: np.ndarray
+    probability: np.ndarray
+    width: np.ndarray
+    covered: np.ndarray
 
     @classmethod
-    def of(cls, names: Sequence[str], cases: Sequence[tuple[np.ndarray, np.ndarray]]) -> "Recovery":
-        """From pairs of a truth `(parameters,)` and its draws `(draws, parameters)`."""
+    def of(
+        cls,
+        parameters: ParameterSpace | Sequence[str],
+        cases: Sequence[tuple[np.ndarray, np.ndarray]],
+    ) -> "Recovery":
+        """From pairs of a truth `(parameters,)` and its draws `(draws, parameters)`.
+
+        Parameters that are given by name are real numbers.
+        """
+        if not isinstance(parameters, ParameterSpace):
+            parameters = ParameterSpace.of(dict.fromkeys(parameters, (0, 1)))
+        random = np.random.default_rng(0)
         rows = [
-            (truth, draws.mean(0), *np.quantile(draws, [0.025, 0.975], 0), (draws < truth).mean(0))
+            [
+                _recovered(*each, random.random())
+                for each in zip(parameters, truth, draws.T, strict=True)
+            ]
             for truth, draws in cases
         ]
-        return cls(list(names), *np.moveaxis(np.array(rows), 1, 0))
-
-    @property
-    def covered(self) -> np.ndarray:
-        return (self.lower <= self.truth) & (self.truth <= self.upper)
+        *columns, covered = np.moveaxis(np.array(rows, dtype=float), 2, 0)
+        return cls(parameters.names, [p.choices for p in parameters], *columns, covered > 0)
 
     @property
     def metrics(self) -> dict[str, dict[str, Any]]:
-        columns = {
-            "coverage": self.covered.mean(axis=0),
-            "width": (self.upper - self.lower).mean(axis=0),
-            "rmse": np.sqrt(np.square(self.mean - self.truth).mean(axis=0)),
-            "bias": (self.mean - self.truth).mean(axis=0),
-            "ranks": self.rank.T,
-        }
-        return {
-            name: {key: values[index].tolist() for key, values in columns.items()}
-            for index, name in enumerate(self.names)
-        }
+        metrics = {}
+        for index, name in enumerate(self.names):
+            errors = (self.mean - self.truth)[:, index]
+            row = {"coverage": self.covered[:, index].mean(), "width": self.width[:, index].mean()}
+            if self.choices[index]:
+                row |= {"accuracy": np.mean(errors == 0)}
+            else:
+                row |= {"rmse": np.sqrt(np.square(errors).mean()), "bias": errors.mean()}
+            row |= {"ranks": self.rank[:, index]}
+            metrics[name] = {key: value.tolist() for key, value in row.items()}
+        return metrics
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
-        rows = [
-            [name, f"{row['coverage']:.0%}", row["width"], row["rmse"], row["bias"]]
-            for name, row in self.metrics.items()
-        ]
+        rows = []
+        for name, row in self.metrics.items():
+            if "accuracy" in row:
+                cells = [f"{row['width']:.3g} choices", f"{1 - row['accuracy']:.0%} wrong", ""]
+            else:
+                cells = [row["width"], row["rmse"], row["bias"]]
+            rows.append([name, f"{row['coverage']:.0%}", *cells])
         return ["parameter", "95% intervals cover", "mean width", "RMSE", "bias"], rows
 
     def too_seldom(self) -> str:
@@ -164,3 +185,19 @@ class Recovery:
             f"The 95% intervals held the truth in {hits.min()} of {cases} cases for the worst "
             "parameter, which is consistent with 95%."
         )
+
+
+def _recovered(
+    parameter: Parameter, truth: float, draws: np.ndarray, split: float
+) -> tuple[float, ...]:
+    """One entry of each array of a `Recovery`. The share `split` of a tie counts as below."""
+    tied = np.mean(draws == truth)
+    if parameter.choices:
+        shares = np.bincount(draws.astype(int), minlength=len(parameter.choices)) / len(draws)
+        likelier = (shares > shares[:, None]) @ shares
+        rank, held = likelier[int(truth)] + split * tied, (likelier < 0.95) & (shares > 0)
+        return truth, shares.argmax(), np.nan, np.nan, rank, tied, held.sum(), held[int(truth)]
+    method: Any = "inverted_cdf" if parameter.integer else "linear"
+    lower, upper = np.quantile(draws, [0.025, 0.975], method=method)
+    rank = np.mean(draws < truth) + split * tied
+    return truth, draws.mean(), lower, upper, rank, tied, upper - lower, lower <= truth <= upper

@@ -1,6 +1,7 @@
 """Sobol indices of an emulator's mean under the parameters' priors."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from scipy.stats import qmc
 
 from torchcal.core import progress
 from torchcal.core.checks import check_type, checked_seed
+from torchcal.core.design_flaws import design_flaws
 from torchcal.core.errors import InputError, warn
 from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.emulator import Emulator
@@ -35,6 +37,7 @@ def sensitivity(
 
     Shares of a mixture cannot vary alone, so they count as one input, named like `a+b+c`. Each
     share also gets a first-order index, the variance explained by knowing it, but no total one.
+    An integer or a category is one input like any other, drawn by its prior.
     `samples` are rounded up to a power of two.
     """
     check_type(emulator, Emulator, "emulator", "an Emulator, from torchcal.train or torchcal.load")
@@ -79,7 +82,10 @@ def sensitivity(
     for kind, rows in (("first_order", slice(len(names))), ("total", slice(len(names), None))):
         variables |= {key + kind: over_parameters(each[rows]) for key, each in indices.items()}
         variables[f"overall_{kind}_error"] = over_parameters(errors[rows])
-    attrs = {"samples": count, "emulator_error": _error_share(emulator, variance)}
+    attrs: dict[str, Any] = {"samples": count, "emulator_error": _error_share(emulator, variance)}
+    if flaws := " ".join(design_flaws(space, emulator.fine_settings)):
+        attrs["design"] = f"The indices can show no more than the emulator's design. {flaws}"
+        warn(attrs["design"])
     return xr.Dataset(variables, support.coords() | {"parameter": names}, attrs)
 
 

@@ -9,16 +9,20 @@ from scipy.spatial import KDTree
 
 from torchcal.core.config import Config
 from torchcal.core.errors import InputError, choices
+from torchcal.core.layouts import Layout
+from torchcal.core.names import spellings
 from torchcal.core.study import Study, chosen_levels
 
 # Settings this close in the unit cube are the same one, typed with other rounding.
 _SAME = 1e-5
+# The planes of one parameter make this many folds at most, with no two neighbours in one.
+_FOLDS_PER_PARAMETER = 3
 
 
 class Plan(Config):
     """The keys of `torchcal validate` for emulators."""
 
-    scheme: Literal["kfold", "loo", "edge", "group"]
+    scheme: Literal["auto", "kfold", "planes", "arms", "loo", "edge", "group"]
     folds: int = Field(ge=2)
     group: str
     edge: float = Field(gt=0, lt=0.5)
@@ -27,11 +31,59 @@ class Plan(Config):
     noise: PositiveFloat | None
 
 
+def settled(study: Study, plan: Plan) -> Plan:
+    """The plan with the scheme that suits the design, if it leaves that open."""
+    if plan.scheme != "auto":
+        return plan
+    layout = Layout(study.space, study.inputs(study.fine))
+    scheme = "planes" if layout.arms() is None else "arms"
+    return plan.model_copy(update={"scheme": scheme if _whole(study, scheme) else "kfold"})
+
+
+def _whole(study: Study, scheme: str) -> list[np.ndarray]:
+    """The rows of each arm, or of planes, as far as they leave enough runs to train on.
+
+    Inner planes test what a new setting asks for, a value between those that were run. Outer ones
+    would test extrapolation, so they serve only for a parameter with two values.
+    """
+    layout, groups = Layout(study.space, study.inputs(study.fine)), []
+    if scheme == "planes":
+        for column in np.flatnonzero(layout.gridded()):
+            values = layout.labels[:, column]
+            shared = np.flatnonzero(np.bincount(values) > 1)
+            planes = shared[1:-1] if len(shared) > 2 else shared
+            folds = range(min(len(planes), _FOLDS_PER_PARAMETER))
+            groups += [np.isin(values, planes[fold::_FOLDS_PER_PARAMETER]) for fold in folds]
+    elif (arms := layout.arms()) is not None:
+        # Nothing can be said of a choice that was never run.
+        groups = [arms == c for c in np.unique(arms[arms >= 0]) if not study.space.categorical[c]]
+    folds = [np.flatnonzero(group[layout.index]) for group in groups]
+    return [rows for rows in folds if _trainable(without(study, rows))]
+
+
+def _trainable(study: Study) -> bool:
+    return all(
+        len(np.unique(study.inputs(level), axis=0)) >= len(study.space) + 2
+        for level in study.levels
+    )
+
+
 def held_out(study: Study, plan: Plan, seed: int) -> list[np.ndarray]:
-    """The rows of the fine level in each fold. Repeats of one setting stay together."""
+    """The rows of the fine level in each fold. Repeats of one setting stay together.
+
+    Planes cross, so a row may be in several folds.
+    """
+    plan = settled(study, plan)
     level, unit = study.fine, study.space.to_unit(study.inputs(study.fine))
+    if plan.scheme in ("planes", "arms"):
+        if not (whole := _whole(study, plan.scheme)):
+            raise InputError(
+                f"{level.source} has no {plan.scheme} that leave enough runs to train on when they "
+                "are held out. Use scheme=kfold."
+            )
+        return whole
     if plan.scheme == "edge":
-        outer = (np.minimum(unit, 1 - unit) < plan.edge).any(axis=1)
+        outer = (np.minimum(unit, 1 - unit) < plan.edge)[:, ~study.space.categorical].any(axis=1)
         if outer.all() or not outer.any():
             raise InputError(
                 f"{outer.sum()} of the {len(unit)} runs in {level.source} lie within "
@@ -39,25 +91,26 @@ def held_out(study: Study, plan: Plan, seed: int) -> list[np.ndarray]:
             )
         return [np.flatnonzero(outer)]
     if plan.scheme == "group":
-        columns = {str(column).casefold(): column for column in level.design.columns}
-        if plan.group.casefold() not in columns:
+        if not (found := spellings(plan.group, level.design.columns)):
             raise InputError(
                 f"{level.source} has no column '{plan.group}'. Name one with group=. "
-                f"{choices(plan.group, map(str, columns.values()))}"
+                f"{choices(plan.group, map(str, level.design.columns))}"
             )
-        folds = pd.factorize(level.design[columns[plan.group.casefold()]], use_na_sentinel=False)[0]
+        folds = pd.factorize(level.design[found[0]], use_na_sentinel=False)[0]
         if not folds.any():
             raise InputError(f"Every run of {level.source} is in one group. Use scheme=kfold.")
     else:
-        folds = np.unique(unit, axis=0, return_inverse=True)[1]
-        if plan.scheme == "kfold":
-            folds = np.random.default_rng(seed).permutation(folds.max() + 1)[folds] % plan.folds
+        distinct, folds = np.unique(unit, axis=0, return_inverse=True)
+        if plan.scheme == "kfold":  # the runs of each choice are dealt out over all folds
+            shuffled = np.random.default_rng(seed).permutation(len(distinct))
+            order = np.lexsort((shuffled, *distinct[:, study.space.categorical].T))
+            folds = order.argsort()[folds] % plan.folds
     return [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
 
 
 def chosen_truths(folds: list[np.ndarray], plan: Plan, seed: int) -> np.ndarray:
     """The held-out rows to calibrate against."""
-    return np.random.default_rng(seed).permutation(np.concatenate(folds))[: plan.truths]
+    return np.random.default_rng(seed).permutation(pd.unique(np.concatenate(folds)))[: plan.truths]
 
 
 def up_to(study: Study, reality: str, *, picked: bool) -> Study:
@@ -80,11 +133,18 @@ def up_to(study: Study, reality: str, *, picked: bool) -> Study:
 
 
 def without(study: Study, rows: np.ndarray, *, keep_twins: bool = False) -> Study:
-    """The study without these fine runs, and without the coarse runs at their settings."""
-    held = KDTree(study.space.to_unit(study.inputs(study.fine))[rows])
-    levels = []
+    """The study without these fine runs, and without the coarse runs at their settings.
+
+    A level that lacks parameters is compared in the others, and keeps what a fine run still shares.
+    """
+    unit, levels = study.space.to_unit(study.inputs(study.fine)), []
     for level in study.levels[:-1]:
-        distance, _ = held.query(study.space.to_unit(study.inputs(level)), p=np.inf)
-        levels.append(level.take(np.flatnonzero((distance > _SAME) | keep_twins)))
+        has = ~study.absent(level)
+        own = study.space.to_unit(study.inputs(level))[:, has]
+        held, others = (
+            KDTree(each[:, has]).query(own, p=np.inf)[0] <= _SAME
+            for each in (unit[rows], np.delete(unit, rows, axis=0))
+        )
+        levels.append(level.take(np.flatnonzero(~held | keep_twins | (others & ~has.all()))))
     fine = study.fine.take(np.setdiff1d(np.arange(len(study.fine)), rows))
     return study.with_levels([*levels, fine])

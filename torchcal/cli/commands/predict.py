@@ -8,9 +8,10 @@ import xarray as xr
 from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
 from torchcal.core.errors import InputError
+from torchcal.core.names import spellings
 from torchcal.core.progress import tracked
 from torchcal.formats.rasters.netcdf import write_netcdf_runs
-from torchcal.formats.tables.sheets import read_table
+from torchcal.formats.tables.sheets import read_sheet, typed
 
 _BLOCK_VALUES = 2**21
 _BLOCK_RUNS = 2000
@@ -20,11 +21,15 @@ _SHOWN_RUNS = 4
 def run(config: dict[str, Any], out: Destination) -> None:
     """Write `prediction.nc`, a block of runs at a time, and a report that shows the first few."""
     source = str(config["design"])
-    table = read_table(source)
+    text = read_sheet(source).frame()
+    table = typed(text)
     if table.empty:
         raise InputError(f"{source} has no rows. Add a row of settings for each prediction.")
 
     emulator = objects.emulator(config)
+    for category in (parameter for parameter in emulator.space if parameter.choices):
+        for name in spellings(category.name, text.columns, emulator.space.names):
+            table[name] = text[name].to_list()  # in a file, a number is never an index
     settings = emulator.space.matrix(table, source)
     labels = emulator.space.table(table, source).drop(columns=emulator.space.names)
     labels = labels.rename(columns=lambda name: "run" if name.casefold() == "run" else name)

@@ -17,4 +17,5 @@ def run(config: dict[str, Any], out: Destination) -> None:
     if recovery := getattr(result, "recovery", None):
         terminal.table(*recovery.table())
     for sentence in result.metrics.get("findings", ()):
-        terminal.say(sentence)
+        if sentence != getattr(result, "design", None):  # which training has warned of
+            terminal.say(sentence)
