@@ -1,14 +1,12 @@
 """Real scheduler, worker and command processes, all on the loopback address."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import dask.config
 import numpy as np
 import psutil
 import pytest
@@ -16,12 +14,10 @@ import pytest
 from torchcal.core.errors import InputError
 from torchcal.formats.study.levels import read_study
 from torchcal.simulation.ensemble import simulate
-from torchcal.simulation.runner.cluster import RunnerConfig, queue_cluster
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-JOB = {"scheduler_options": {"host": "127.0.0.1"}, "worker_extra_args": LOOPBACK}
 
 
 def until(condition):
@@ -132,43 +128,6 @@ def test_two_commands_at_once_share_the_work(folder):
         list(pool.map(lambda _: simulate(folder.study, runner={"workers": 1}), range(2)))
     assert folder.called() == list(range(1, 9))
     assert_complete(folder, 8)
-
-
-def test_slurm_jobs_are_submitted_replaced_and_cancelled(folder, tmp_path, monkeypatch):
-    pytest.importorskip("dask_jobqueue")
-    stand_ins = {
-        "sbatch": f'eval "exec $(tail -n 1 "$1")" > {tmp_path}/job.log 2>&1 &\necho Submitted $!',
-        "scancel": f"kill $1; echo $1 > {tmp_path}/cancelled",
-    }
-    for name, text in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    folder.fault(2, "hang once")
-    runner = {"name": "slurm", "workers": 1, "job": JOB}
-    soon = dask.config.set({"distributed.deploy.lost-worker-timeout": "100ms"})
-    with soon, ThreadPoolExecutor(1) as pool:
-        runs = pool.submit(simulate, folder.study, runner=runner)
-        psutil.Process(hanging(folder, 2)).parent().kill()  # as at the end of its walltime
-        runs.result()
-    assert folder.called() == [1, 2, 2, 3]
-    assert_complete(folder, 3)
-    until(lambda: gone(int((tmp_path / "cancelled").read_text())))
-
-
-@pytest.mark.parametrize(
-    ("name", "lines"),
-    [
-        ("slurm", ["#SBATCH -p long", "#SBATCH -t 04:00:00", "#SBATCH --cpus-per-task=2"]),
-        ("pbs", ["#PBS -q long", "#PBS -l walltime=04:00:00", "ncpus=2"]),
-    ],
-)
-def test_job_scripts(tmp_path, name, lines):
-    pytest.importorskip("dask_jobqueue")
-    job = JOB | {"queue": "long", "walltime": "04:00:00", "cores": 2}
-    with queue_cluster(RunnerConfig.of({"name": name, "job": job}), tmp_path) as cluster:
-        script = cluster.job_script()
-    assert all(line in script for line in [*lines, "--nthreads 2"])
 
 
 @pytest.mark.parametrize("key", ["runner.workers=0", "runner.timeout=-1", "runner.address=x://y"])

@@ -17,11 +17,16 @@ from pydantic import Field
 from torchcal.core.config import Config
 from torchcal.core.errors import InputError, note
 from torchcal.formats.presets import Choice, preset
+from torchcal.formats.study.ledger import Ledger
+from torchcal.simulation.runner.allocations import Allocations
+from torchcal.simulation.runner.dispatch import Dispatcher, Workers
+from torchcal.simulation.runner.queues import Queue
 from torchcal.simulation.runner.worker import Batch, Job, Outcome, make_run, pool_of, stop_batch
 
 _IN_HAND = 500  # runs that the scheduler knows of at once, which bounds its memory
 _LOOPBACK = "127.0.0.1"
 _SECONDS_TO_CONNECT = 10
+_PARDONS = 10  # for a run that never began, in case workers die whatever they are given
 
 
 class RunnerConfig(Config):
@@ -59,13 +64,34 @@ def run_jobs(
             cluster = stack.enter_context(_local_cluster(batch.at_once))
         else:
             cluster = stack.enter_context(queue_cluster(config, logs))
-            wanted = min(config.workers or 1, count)
-            cluster.adapt(minimum_jobs=wanted, maximum_jobs=wanted)  # replaces jobs that run out
-            note(f"{wanted} jobs are queued; their own logs go to {logs}")
         client = _connect(cluster)
         stack.callback(client.close)
-        stack.callback(_stop, client, batch)
-        yield from _stream(client, jobs, batch, max(_IN_HAND, 2 * (config.workers or 0)))
+        if config.address is None and not batch.at_once:
+            allocations = Allocations(Queue(config.name, cluster), config.workers or 1)
+            stack.callback(allocations.close)
+            stack.callback(_stop, client, batch)
+            note(f"Jobs at once: up to {allocations.most}. Their own logs go to {logs}")
+            submit = partial(_submit, client, batch)
+            dispatcher = Dispatcher(allocations, submit, _outcome, max(1, config.retries))
+            workers = partial(cluster.sync, _workers, cluster.scheduler)
+            yield from dispatcher.stream(iter(jobs), count, workers)
+        else:
+            stack.callback(_stop, client, batch)
+            yield from _stream(client, jobs, batch, max(_IN_HAND, 2 * (config.workers or 0)))
+
+
+async def _workers(scheduler: Any) -> Workers:
+    """A job of several processes numbers their names: `job3-0`, `job3-1`."""
+    return {
+        address: (str(worker.name).partition("-")[0], worker.nthreads)
+        for address, worker in scheduler.workers.items()
+    }
+
+
+def _submit(client: Any, batch: Batch, job: Job, worker: str | None = None) -> Any:
+    # Given as arguments, the job would be searched for tasks and rebuilt by dask.
+    call = partial(make_run, job, batch)
+    return client.submit(call, key=f"run-{uuid.uuid4().hex}", workers=worker)
 
 
 def _stream(
@@ -73,31 +99,41 @@ def _stream(
 ) -> Iterator[tuple[Job, Outcome]]:
     from distributed import as_completed
 
-    waiting, in_hand, ended = enumerate(jobs), {}, as_completed(loop=client.loop)
+    waiting, in_hand, ended = iter(jobs), {}, as_completed(loop=client.loop)
 
-    def submit(count: int) -> None:
-        for number, job in itertools.islice(waiting, count):
-            # Given as arguments, the job would be searched for tasks and rebuilt by dask.
-            call = partial(make_run, job, batch)
-            future = client.submit(call, key=f"run-{batch.name}-{number}")
-            in_hand[future.key] = job
-            ended.add(future)
+    def submit(job: Job, pardons: int = _PARDONS) -> None:
+        logged = _logged(job)
+        future = _submit(client, batch, job)
+        in_hand[future.key] = (job, logged, pardons)
+        ended.add(future)
 
-    submit(most)
+    for job in itertools.islice(waiting, most):
+        submit(job)
     for future in ended:
-        job, outcome = in_hand.pop(future.key), _outcome(future)
+        (job, logged, pardons), outcome = in_hand.pop(future.key), _outcome(future)
         future.release()
-        submit(1)
-        yield job, outcome
+        if outcome is None and pardons and _logged(job) == logged:  # it was only waiting its turn
+            submit(job, pardons - 1)
+            continue
+        for following in itertools.islice(waiting, 1):
+            submit(following)
+        yield job, outcome or Outcome("failed", "every worker that took it died")
 
 
-def _outcome(future: Any) -> Outcome:
+def _logged(job: Job) -> int:
+    """The length of a run's log, which grows when the run begins."""
+    log = Ledger(job.output).log
+    return log.stat().st_size if log.is_file() else 0
+
+
+def _outcome(future: Any) -> Outcome | None:
+    """None if dask gave up on the run because workers died."""
     from distributed import KilledWorker
 
     try:
         outcome: Outcome = future.result()
     except KilledWorker:
-        return Outcome("failed", "every worker that took it died")
+        return None
     except (CancelledError, ConnectionError):
         raise InputError(
             "The connection to the dask scheduler was lost. Finished runs are kept: give the same "

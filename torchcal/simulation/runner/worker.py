@@ -1,5 +1,6 @@
 """What a dask worker does with one run: attempts, the log, and the record."""
 
+import re
 import socket
 import threading
 import time
@@ -13,6 +14,8 @@ from torchcal.simulation.recipes import Recipe
 from torchcal.simulation.runner.processes import ProcessPool
 
 _LONGEST_REASON = 1000
+_TERMINATED = re.compile(r"(signal 15|status 143)$")
+_SECONDS_TO_FOLLOW = 5  # for a signal to reach the rest of a job, even on a busy node
 
 
 @dataclass(frozen=True)
@@ -101,12 +104,25 @@ def make_run(job: Job, batch: Batch) -> Outcome:
             if not reply:
                 _note(ledger, f"finished in {seconds:g} s")
                 return Outcome("made", seconds=seconds)
+            if not batch.at_once and _TERMINATED.search(reply["problem"]) and not pool.closed:
+                _leave_if_closing()
             reason = "it was interrupted" if pool.closed else " ".join(reply["problem"].split())
             _note(ledger, f"failed: {reason}")
             if reply.get("fatal"):
                 raise InputError(f"{job.source}: {reason}")
             ledger.fail(job.settings, reason[:_LONGEST_REASON])
     return Outcome("failed", reason[:_LONGEST_REASON], seconds)
+
+
+def _leave_if_closing() -> None:
+    """A queue ends a job by signalling all its processes, and then the run is not to blame."""
+    from distributed import Reschedule, get_worker
+
+    worker, deadline = get_worker(), time.monotonic() + _SECONDS_TO_FOLLOW
+    while time.monotonic() < deadline:
+        if worker.status.name.startswith("clos"):
+            raise Reschedule
+        time.sleep(0.05)
 
 
 def _note(ledger: Ledger, text: str) -> None:
