@@ -17,14 +17,14 @@ import netCDF4
 
 from torchcal.core.errors import InputError
 from torchcal.formats.atomic import atomic_file
+from torchcal.formats.integrity import check_heaps, check_whole
 from torchcal.formats.locking import exclusive
-from torchcal.formats.netcdf3 import check_whole
 from torchcal.formats.text import FilePath, is_gzip, read_bytes, read_head
 
 # All that these libraries, and NumPy on their values, were seen to raise at a damaged file.
 LIBRARY_ERRORS = (
     *(OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError),
-    *(ArithmeticError, MemoryError),
+    *(ArithmeticError, MemoryError, SystemError),
 )
 _READ_AHEAD = 2**16  # bytes; the library reads a version 3 header in blocks, even past the end
 _SMALL = 2**26  # bytes; a larger file is mapped into memory, not copied
@@ -37,7 +37,7 @@ def guarded(path: FilePath, kind: str, remedy: str) -> Iterator[None]:
         with exclusive():
             if h5py.is_hdf5(path):
                 with open_hdf5(path) as file:
-                    _refuse_outside_data(file, path)
+                    _look_over(file, path)
             yield
     except InputError:
         raise
@@ -46,10 +46,10 @@ def guarded(path: FilePath, kind: str, remedy: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be read as {kind}: {cause}. {remedy}") from None
 
 
-def _refuse_outside_data(file: h5py.File, path: FilePath) -> None:
-    """Stop at an HDF5 file that would have other files opened on its behalf."""
-    links: dict[str, object] = {}
-    file.visititems_links(links.__setitem__)  # h5py cannot pass on an error raised in its visit
+def _look_over(file: h5py.File, path: FilePath) -> None:
+    """Stop at an HDF5 file that is damaged, or would have other files opened on its behalf."""
+    links: dict[str, object] = {"/": h5py.HardLink()}
+    file.visititems_links(links.__setitem__)
     for name, link in links.items():
         item = file[name] if isinstance(link, h5py.HardLink) else None
         elsewhere = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
@@ -58,6 +58,16 @@ def _refuse_outside_data(file: h5py.File, path: FilePath) -> None:
                 f"{path}: '{name}' points to another file, which torchcal does not follow. "
                 "Give a file that holds its own data."
             )
+        if item is not None:
+            _read_strings(item.attrs)
+
+
+def _read_strings(attrs: h5py.AttributeManager) -> None:
+    """At a damaged attribute of free length h5py raises, where the NetCDF library would crash."""
+    for key in attrs:
+        kind = attrs.get_id(key).get_type()
+        if isinstance(kind, h5py.h5t.TypeStringID) and kind.is_variable_str():
+            _ = attrs[key]
 
 
 def open_hdf5(path: FilePath) -> h5py.File:
@@ -65,9 +75,9 @@ def open_hdf5(path: FilePath) -> h5py.File:
 
     HDF5 insists on the same kind of locking as any handle that this process already has.
     """
-    with suppress(OSError):
-        return h5py.File(path, "r", locking=False)
-    for locking in ("best-effort", True):
+    with _mapped(path) as data:
+        check_heaps(data)
+    for locking in (False, "best-effort", True):
         with suppress(OSError):
             return h5py.File(path, "r", locking=locking)
     return h5py.File(path, "r")

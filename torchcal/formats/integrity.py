@@ -1,9 +1,11 @@
-"""Checking a NetCDF 3 file before the library sees it.
+"""Damage that the NetCDF and HDF5 libraries do not survive, found before they see a file.
 
-The library reads the missing end of a file as zeros, and trusts every count in the header.
+NetCDF reads the missing end of a version 3 file as zeros, and trusts every count in its header.
+HDF5 loops for ever on a damaged heap of strings, which has no checksum.
 """
 
 import math
+import struct
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +14,25 @@ from torchcal.formats.text import FilePath, damaged
 _BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))  # of a value, by its type's code
 _LONGEST_NAME = 256  # bytes; the library's buffers hold no more
 _MOST_DIMENSIONS = 1024  # of one variable; the same
+_HEAP = b"GCOL\x01\0\0\0"
+_HEAP_ENTRY = struct.Struct(
+    "<H6xQ"
+)  # an object's number and size; the heap's own header is as long
+_SEARCHED = 2**26  # bytes at each end of a file; to search gigabytes would take longer than reading
+
+
+def check_heaps(data: Any) -> None:
+    """Raise `ValueError` if the objects of a global heap in an HDF5 file are out of step."""
+    for start, stop in {(0, _SEARCHED), (max(0, len(data) - _SEARCHED), max(len(data), _SEARCHED))}:
+        while (start := data.find(_HEAP, start, stop)) >= 0:
+            size = int.from_bytes(data[start + 8 : start + 16], "little")
+            end, start = min(start + size, len(data)), start + _HEAP_ENTRY.size
+            while start + _HEAP_ENTRY.size <= end:
+                number, size = _HEAP_ENTRY.unpack_from(data, start)
+                step = _HEAP_ENTRY.size + size + -size % 8 if number else size  # 0 is free space
+                if not 0 < step <= end - start:
+                    raise ValueError("its heap is corrupt or cut short")
+                start += step
 
 
 def check_whole(data: Any, path: FilePath) -> None:
