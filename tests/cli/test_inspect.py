@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tests.formats.observations import samples
 from torchcal import Grid
 from torchcal.formats.rasters.geotiff import write_geotiff
 
@@ -16,6 +17,7 @@ STUDY = "parameters: {n: [1, 2]}\nlevels:\n- {name: a, design: d.csv, outputs: o
         ("date,q\n2011-09-01,1\n2011-09-02,3\n", ["kind: series", "2011-09-02", "mean 2"]),
         ("1 2 3\n4 5 6\n", ["shape: 2 x 3", "range: 1 to 6"]),
         ("7.5", ["kind: number"]),
+        (samples.RDB, ["USGS RDB", "m3/s (stored as ft3/s)", "2.8316847 to 35.396058", "00065"]),
         (STUDY, ["parameter n: 1 to 2, uniform", "5 runs, not designed yet"]),
     ],
 )
@@ -33,6 +35,18 @@ def test_raster_with_a_preview(cli, tmp_path):
         assert fact in printed
     assert (tmp_path / "seen/preview.png").read_bytes().startswith(b"\x89PNG")
     assert "1 snapshots" in cli("inspect", "*.tif")
+
+
+def test_classed_images_and_outlines(cli, tmp_path):
+    (tmp_path / "a.tif").write_bytes(samples.image(np.tile([0, 1, 2, 252, 253], (4, 1))))
+    assert "8 wet, 4 dry, 8 without data" in cli("inspect", "a.tif")
+    assert "4 wet, 8 dry" in cli("inspect", "a.tif", "wet=1", "dry=[0,2]")
+    samples.write_vectors(tmp_path / "a.gpkg", samples.FLOOD, {"class": ["deep water", "mud"]})
+    printed = " ".join(cli("inspect", "a.gpkg").split())
+    for fact in ("outline of 2 polygons", "0.090", "several values of class"):
+        assert fact in printed
+    assert "0.080" in cli("inspect", "a.gpkg", "where={class:'deep water'}", "out=seen")
+    assert (tmp_path / "seen/preview.png").is_file()
 
 
 def test_missing_file(cli):

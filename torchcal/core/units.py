@@ -37,6 +37,11 @@ def words(text: object) -> list[str]:
     return re.findall(r"[^\W_]+", spaced.replace("^", "").casefold())
 
 
+def run_together(name: object) -> str:
+    """A name without its case, spaces and punctuation: `Elev Ft` and `elev_ft` give elevft."""
+    return "".join(words(name))
+
+
 def known_unit(text: str | None) -> str | None:
     """The standard spelling of a unit, or None if it is not one of length or flow."""
     return None if text is None else _spelt(words(text))

@@ -189,7 +189,12 @@ def _vectors(path: FilePath, form: str, keys: FileKeys) -> Description:
     from torchcal.formats.observations.outlines import Outline, covered, located, read_vectors
     from torchcal.formats.vectors.layers import merged
 
-    found = read_vectors(path, keys)
+    unclear: Facts = []
+    try:
+        found = read_vectors(path, keys)
+    except InputError as error:  # polygons of several classes can still be shown together
+        unclear = [("as an observation", str(error))]
+        found = read_vectors(path, replace(keys, own=keys.own.model_copy(update={"where": {}})))
     if not isinstance(found, Outline):
         return Description([("format", form), *_marks(found.points(), keys, found.crs)])
     flood = located(found.flood, keys, keys.own.crs)
@@ -203,6 +208,7 @@ def _vectors(path: FilePath, form: str, keys: FileKeys) -> Description:
         ("x", f"{west:.8g} to {east:.8g}"),
         ("y", f"{south:.8g} to {north:.8g}"),
         ("flooded", f"{whole.area / 1e6:.4g} km2" if flood.crs else f"{whole.area:.6g} units2"),
+        *unclear,
     ]
     columns = list(flood.table.items())[:_MOST_COLUMNS]
     facts += [(f"column {name}", listing(column.unique(), 5)) for name, column in columns]

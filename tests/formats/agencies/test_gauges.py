@@ -26,11 +26,12 @@ def table():
         RDB.replace("\n", "\r\n").encode("utf-16"),
         table().to_csv(sep=";", index=False).replace(".", ",").upper(),
         table().assign(tz_cd="America/New_York").to_csv(),
+        RDB.replace("2011-11-06 01:00", "40853.0416667").replace("2011-11-06 01:30", "40853.0625"),
         samples.waterml(),
         json.dumps({"features": FEATURES}),
         pd.DataFrame(samples.water_data()).to_csv(index=False),
     ],
-    ids=["rdb", "windows", "spreadsheet", "r", "waterml", "features", "long"],
+    ids=["rdb", "windows", "spreadsheet", "r", "day numbers", "waterml", "features", "long"],
 )
 def test_usgs_units_gaps_and_zones(saved, contents):
     path = saved(contents)
@@ -106,6 +107,13 @@ def test_a_shortened_record_is_read_with_a_warning(saved, text):
 def test_faults_are_named(saved, text, message):
     with pytest.raises(InputError, match=message):
         in_time(saved(text))
+
+
+def test_other_tables_with_site_numbers_are_read_as_they_stand(saved):
+    own = "site_no,date,flow\n1,2011-09-01,5\n1,2011-09-02,6\n"
+    assert in_time(saved(own)).values.tolist() == [5, 6]
+    marks = "site_no,peak_dt,gage_ht,x,y,depth\n1,2011-09-01,9,500050,4500050,1.5\n"
+    assert on_map(saved(marks)).values.tolist() == [1.5]
 
 
 def test_a_gauge_is_no_map(saved):

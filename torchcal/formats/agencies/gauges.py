@@ -14,7 +14,7 @@ GAUGES = ("USGS RDB", "USGS JSON", "GRDC", "NRFA")
 _MAX_BYTES = 2**28
 _HEAD = 2**17  # an RDB file's comments name every site in it, at some 70 bytes each
 _HEADERS = {
-    "USGS RDB": r'[^#\n]{0,400}?\b(?:site_no|parameter_code)[" ]*([\t,;|])',
+    "USGS RDB": r'[^#\n]{0,400}?\b(?:site[_ .]no|parameter[_ .]code)[" ]*([\t,;|])',
     "GRDC": r'[" ]*YYYY-MM-DD[" ]*([\t,;|])[" ]*hh:mm',
     "NRFA": r'[" ]*dataType[" ]*([\t,;|])[" ]*(?:id|units)',
 }
@@ -31,10 +31,11 @@ def _layout(path: FilePath) -> tuple[str | None, str]:
     head = head_text(path, _HEAD)
     if re.match(r"\s*(```\w*\s*)?\{", head):
         newer = '"parameter_code"' in head and '"time"' in head
-        return "USGS JSON" if newer or re.search(r'(?i)"timeSeries"|waterml', head) else None, ""
+        older = re.search(r'"timeSeries"|cuahsi\.waterml', head) and '"features"' not in head
+        return "USGS JSON" if newer or older else None, ""
     lower = head.lower()
     if "\0" in head.rstrip("\0") or not any(
-        word in lower for word in ("site_no", "parameter_code", "hh:mm", "datatype")
+        word in lower for word in ("site", "parameter", "hh:mm", "datatype")
     ):
         return None, ""
     for kind, pattern in _HEADERS.items():

@@ -12,7 +12,7 @@ from torchcal.core.study import Output
 from torchcal.core.supports import TimeAxis
 from torchcal.core.units import is_elevation, si_unit, words
 from torchcal.formats.tables.cells import MISSING, column_dates, column_numbers
-from torchcal.formats.tables.series import sorted_rows
+from torchcal.formats.tables.series import sorted_rows, spreadsheet_dates
 
 FLOW, HEIGHT, ELEVATION = "discharge", "gauge height", "water elevation"
 
@@ -55,20 +55,28 @@ class Record:
     def field(self, source: str, date_format: str | None = None) -> Field:
         """The series in its own units, with times in UTC if their zone is stated."""
         text = self.values.mask(self.values.str.casefold() == "zfl", "0")  # zero flow
-        remarks = text.str.fullmatch(r"[A-Za-z]{2,3}|\*+") & ~text.str.casefold().isin(MISSING)
+        remarks = text.str.fullmatch(r"(?i)(?!inf)[a-z]{2,3}|\*+") & ~text.str.casefold().isin(
+            MISSING
+        )
         if remarks.any():
             kinds = listing(text[remarks].unique())
             note(f"{source}: {remarks.sum()} readings marked {kinds} are taken as gaps.")
         values = column_numbers(text.mask(remarks, "").rename(self.name), source)
-        times = self._in_utc(column_dates(self.times, source, date_format), source)
+        times = self._in_utc(self._dates(source, date_format), source)
         order = sorted_rows(times, self.times, source)
         values = np.where(values == self.gap, np.nan, values)[order]
         name, units = self.name, self.units
         return Field(values, TimeAxis(times[order]), name=name, units=units, source=source)
 
+    def _dates(self, source: str, date_format: str | None) -> np.ndarray:
+        if self.times.str.fullmatch(r"\d{5}(\.\d*)?").all():
+            return spreadsheet_dates(column_numbers(self.times, source))
+        return column_dates(self.times, source, date_format)
+
     def _in_utc(self, times: np.ndarray, source: str) -> np.ndarray:
         stated = self.times.str.contains(_HAS_OFFSET)
-        timed = self.times.str.contains(":") & ~stated
+        # Days keep their date. A spreadsheet may write a midnight among other times as a bare day.
+        timed = ~stated & self.times.str.contains(r":|^\d{5}\.").any()
         zones = pd.Series("" if self.zones is None else self.zones, timed.index).where(timed, "")
         if stated.any() or zones.ne("").any():
             note(f"{source}: times are put in UTC, as the study's 'start' is if it names its zone.")

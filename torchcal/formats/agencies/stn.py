@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.crs import reproject
+from torchcal.core.units import run_together
 from torchcal.formats.tables.cells import column_numbers, to_numbers
 
 ELEVATION, HEIGHT = "elev_ft", "height_above_gnd"
@@ -23,8 +24,8 @@ def is_stn(table: pd.DataFrame) -> bool:
 
 def _name(table: pd.DataFrame, *names: str) -> str | None:
     """The first of these columns that the table has, by its whole name or a shapefile's."""
-    columns = {str(name).casefold(): name for name in reversed(table.columns)}
-    spellings = (name[:end].casefold() for name in names for end in (None, _SHAPEFILE_LETTERS))
+    columns = {run_together(name): name for name in reversed(table.columns)}
+    spellings = (run_together(name[:end]) for name in names for end in (None, _SHAPEFILE_LETTERS))
     return next((columns[each] for each in spellings if each in columns), None)
 
 

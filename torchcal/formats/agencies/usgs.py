@@ -15,9 +15,9 @@ from torchcal.formats.tables.sheets import Sheet
 from torchcal.formats.text import damaged, split_line
 
 _MEANINGS = {
-    (FLOW, "ft3/s"): "00060 00061 72137 peak_va discharge_va flow flow_inst",
+    (FLOW, "ft3/s"): "00060 00061 72137 peak_va discharge_va",
     (FLOW, "m3/s"): "30208 30209",
-    (HEIGHT, "ft"): "00065 gage_ht gage_height_va gh gh_inst",
+    (HEIGHT, "ft"): "00065 gage_ht gage_height_va",
     (HEIGHT, "m"): "00072 30207",
     (ELEVATION, "ft"): "00062 62614 62615 62619 62620 63158 63160 72279",
     (ELEVATION, "m"): "62616 62617 63159 63161",
@@ -27,14 +27,22 @@ _PARAMETERS = {code: meaning for meaning, codes in _MEANINGS.items() for code in
 _STATISTICS = {"00001": "maximum", "00002": "minimum", "00003": "mean", "00008": "median"}
 _GAP = -999999.0
 _DESCRIBED = re.compile(r"#\s+(\d+)\s+(\d{5})\s+(?:(\d{5})\s+)?([A-Za-z].*)")
-_NO_VALUES = re.compile(r"site_no|date(time)?|.*_(cd|dt|tm)|column \d+")
+_FORMATS = re.compile(r"(?:\b\d*[sdn]\b ?){3}")  # 5s 15s 20d
+_DATES = re.compile(r"date(_?time)?|.*_dt")
+_NO_VALUES = re.compile(r"site_no|date(_?time)?|.*_(cd|dt|tm)|column_\d+")
+_LONG = {"parameter_code", "time", "value"}  # the newer API has a row for every value
 
 
 def is_usgs_header(names: Sequence[str]) -> bool:
     """Whether these are the columns of a gauge record, in either layout."""
-    lower = {name.casefold() for name in names}
+    lower = set(map(_plain, names))
     measured = any(name in _PARAMETERS or re.search(r"(^|_)\d{5}(_|$)", name) for name in lower)
-    return {"parameter_code", "time", "value"} <= lower or ("site_no" in lower and measured)
+    dated = any(map(_DATES.fullmatch, lower))
+    return lower >= _LONG or ("site_no" in lower and dated and measured)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[ .-]", "_", name.casefold())
 
 
 def read_rdb(text: str, separator: str, source: str) -> list[Record]:
@@ -48,9 +56,9 @@ def read_rdb(text: str, separator: str, source: str) -> list[Record]:
                 described["_".join(filter(None, parts.groups()[:3]))] = parts[4]
             continue
         cells = split_line(line, separator, f"{source}, line {number}")
-        if "site_no" in map(str.casefold, cells) or "parameter_code" in map(str.casefold, cells):
+        if {"site_no", "parameter_code"} & set(map(_plain, cells)):
             tables.append((cells, {}))
-        elif tables and any(cells) and not all(re.fullmatch(r"(\d*[sdn])?", c) for c in cells):
+        elif tables and any(cells) and not _FORMATS.search(" ".join(cells)):
             header, rows = tables[-1]
             if any(cells[len(header) :]) or (number == len(lines) and len(cells) < len(header)):
                 raise damaged(source, f"line {number} has {len(cells)} cells, not {len(header)}")
@@ -65,12 +73,12 @@ def read_rdb(text: str, separator: str, source: str) -> list[Record]:
 
 def table_records(sheet: Sheet, described: Mapping[str, str]) -> list[Record]:
     """The series in a table. `described` has what a file's comments say of its columns."""
-    table = sheet.frame().rename(columns=str.casefold)
+    table = sheet.frame().rename(columns=_plain)
     if table.columns.has_duplicates:
         raise InputError(f"{sheet.source} has two columns of one name. Rename one.")
-    if {"parameter_code", "time", "value"} <= set(table):
+    if set(table) >= _LONG:
         return _long_records(table)
-    dates = [name for name in table if re.fullmatch(r"date(time)?|.*_dt", name)]
+    dates = [name for name in table if _DATES.fullmatch(name)]
     if not dates or "site_no" not in table:
         raise InputError(f"{sheet.source} lacks the column datetime or site_no. Download it again.")
     clock = table.get(dates[0].removesuffix("_dt") + "_tm", "")

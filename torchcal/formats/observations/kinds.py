@@ -26,7 +26,14 @@ from torchcal.formats.observations.keys import FileKeys, ObservationKeys
 from torchcal.formats.observations.marks import has_positions, read_marks
 from torchcal.formats.outputs import as_field, file_kind, is_glob, read_as_stored
 from torchcal.formats.tables.cells import is_number
-from torchcal.formats.tables.series import counts_steps, read_series, time_columns, time_order
+from torchcal.formats.tables.series import (
+    SPREADSHEET_1970,
+    counts_steps,
+    read_series,
+    spreadsheet_dates,
+    time_columns,
+    time_order,
+)
 from torchcal.formats.tables.sheets import Sheet, read_sheet, sheet_of
 from torchcal.formats.vectors.kinds import VECTORS
 
@@ -62,7 +69,6 @@ _USED_BY = {
         "where",
     },
 }
-_EXCEL_1970 = 25_569
 
 
 def read_observations(
@@ -197,6 +203,8 @@ def _load(
         item = item.replace(",", ".")
     elif isinstance(item, str | os.PathLike):
         kind = "" if is_glob(item) else file_kind(item)
+        if kind == "USGS RDB" and isinstance(support, Grid | Mesh):
+            kind = "table"  # peaks with their gauges' positions are marks
         if kind in GAUGES:
             return _gauge(read_records(item), keys, support), None
         if kind in VECTORS:
@@ -312,11 +320,10 @@ def _timed(field: Field, keys: FileKeys, support: Support, stated: bool) -> Fiel
     if not support.dated and not counts_steps(support) and stated:
         return field
     steps = own.times
-    near_in_days = (abs(steps - _EXCEL_1970 - support.points.mean()) < 3650).all()
+    near_in_days = (abs(steps - SPREADSHEET_1970 - support.points.mean()) < 3650).all()
     if support.dated and near_in_days and steps[0] > support.size:
         keys.note("its times are taken as a spreadsheet's day numbers.")
-        seconds = np.round((steps - _EXCEL_1970) * 86_400).astype(int)
-        return replace(field, support=TimeAxis(seconds.astype("datetime64[s]")))
+        return replace(field, support=TimeAxis(spreadsheet_dates(steps)))
     if not stated and own.size != support.size:
         raise InputError(
             f"{source} has {own.size} values and no times, but the emulator predicts a "

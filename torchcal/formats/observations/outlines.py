@@ -19,7 +19,7 @@ from torchcal.formats.vectors.layers import Layer, Layers, merged
 
 # Layers, as Copernicus EMS and UNOSAT name them. Permanent water is cut out of their floods.
 _AREA = r"area.?of.?interest|analysis.?extent|(^|[\W_])aoi$|survey(ed)?.?area"
-_UNSEEN = r"not.?analy[sz]ed|cloud.?obstruction|hydrography(.?a|.?poly)$|permanent.?water"
+_UNSEEN = r"not.?analy[sz]ed|cloud.?obstruction|hydrography.?(a|poly)(\b|_)|permanent.?water"
 _FLOOD = (r"observed.?event.?a|crisis.?information.?poly", r"flood|inundat|water|hwm|mark")
 _CLASSES = ("dn", "gridcode", "class", "value", "probability")
 
@@ -130,7 +130,7 @@ def _flooded(layer: Layer, keys: FileKeys) -> Layer:
         layer = layer.rows(areas)
     for name, column in layer.table.items():
         flood = column.str.contains("flood", case=False).to_numpy(dtype=bool)
-        if keys.get("where") or column.nunique() < 2:
+        if keys.get("where") is not None or column.nunique() < 2:
             continue
         if str(name).casefold() == "event_type" and 0 < flood.sum() < len(flood):
             keys.note(

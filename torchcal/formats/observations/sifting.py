@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchcal.core.errors import InputError, listing, warn
-from torchcal.core.units import words
+from torchcal.core.units import run_together
 from torchcal.formats.observations.keys import FileKeys
 from torchcal.formats.tables.cells import MISSING
 
@@ -66,11 +66,11 @@ def sifted(
 
 def _other_datums(table: pd.DataFrame, usable: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
     """The `usable` rows on each vertical datum but the commonest, and that one's name."""
-    columns = [name for name in table if "".join(words(name)) in _DATUM_COLUMNS]
+    columns = [name for name in table if run_together(name) in _DATUM_COLUMNS]
     if not columns:
         return {}, ""
     names = table[columns[0]]
-    datums = names.map(lambda name: "".join(words(name)).replace("19", ""))  # NAVD 1988 is NAVD88
+    datums = names.map(lambda name: run_together(name).replace("19", ""))  # NAVD 1988 is NAVD88
     stated = usable & ~names.str.casefold().isin(MISSING).to_numpy()
     rows = [stated & (datums == each).to_numpy() for each in datums[stated].unique()]
     # A local control point is no common datum, however many marks have one.

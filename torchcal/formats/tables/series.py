@@ -13,6 +13,8 @@ from torchcal.core.units import unit_in, words
 from torchcal.formats.tables.cells import column_dates, column_numbers, is_date, to_numbers
 from torchcal.formats.tables.sheets import Sheet, find_column
 
+SPREADSHEET_1970 = 25_569  # its number for 1 January 1970
+
 _TIME_WORDS = {"time", "t", "date", "datetime", "timestamp", "step", "day", "hour", "datum"}
 _TIME_WORDS |= {"times", "dates", "steps", "days", "hours", "seconds", "minutes", "timestep"}
 _LABEL_WORDS = {"run", "id", "name", "event", "member", "sample", "case", "label", "site", "series"}
@@ -81,6 +83,12 @@ def _times(frame: pd.DataFrame, source: str, date_format: str | None) -> np.ndar
 def time_order(sheet: Sheet, date_format: str | None) -> np.ndarray:
     """The rows of a table that has time columns, in the order that `read_series` gives them."""
     return np.argsort(_times(_frame(sheet)[time_columns(sheet)], sheet.source, date_format))
+
+
+def spreadsheet_dates(days: np.ndarray) -> np.ndarray:
+    """A spreadsheet's day numbers as dates, to the second."""
+    seconds = np.round((days - SPREADSHEET_1970) * 86_400).astype(int)
+    return seconds.astype("datetime64[s]").astype("datetime64[ms]")
 
 
 def sorted_rows(times: np.ndarray, written: pd.Series, source: str) -> np.ndarray:

@@ -29,7 +29,7 @@ def vector_kind(path: FilePath) -> str | None:
     text = head_text(path)
     if re.match(r"\s*<", text) and re.search(r"<(\w+:)?kml[\s>]", text):
         return "KML"
-    return "GeoJSON" if re.match(r'\s*(```\w*\s*)?(\[\s*)?\{\s*"', text) else None
+    return "GeoJSON" if re.match(r'\s*(```\w*\s*|//.*\n\s*)?(\[\s*)?\{\s*"', text) else None
 
 
 def zipped_vectors(path: FilePath) -> list[str]:

@@ -105,7 +105,9 @@ def geopackage_layers(path: Path, scratch: Path) -> Layers:
             if kind in ("view", "trigger"):
                 database.execute(f'DROP {kind} IF EXISTS "{quoted}"')
             elif kind == "table" and not re.match(r"(?i)create table ", sql):
-                index = r'(?i)create virtual table ("[^"]+"|\w+) using rtree ?\([\w, ]+\)'
+                index = (
+                    r'(?i)create virtual table ("[^"]+"|[][\w\']+)\s+using rtree\s*\([\w,"\s]+\)'
+                )
                 if not re.fullmatch(index, sql):
                     raise InputError(f"{path} has the virtual table {name}. Export a plain copy.")
         if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
