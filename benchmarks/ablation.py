@@ -36,6 +36,7 @@ from torchcal.examples.flood import flood_study
 OFF = {
     "EXPECTED": 0.2,
     "EVEN": 1.0,
+    "BROAD_MODES": 1,
     "PATTERNS": 10**6,
     "CLEARANCE": 0,
 }

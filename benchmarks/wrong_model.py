@@ -43,6 +43,7 @@ STUDIES = {
     "50e200c": "selinsgrove/study_50e200c.yaml",
     "100e400c": "selinsgrove/study_100e400c.yaml",
 }
+OTHERS = {"study_32": "merewether/study_32.yaml"}
 NOISE, DEEP, FLOODED, MARKS, STRIP = 0.03, 0.1, 0.03, 25, 400
 DEFAULTS, NONE, SMOOTH = "torchcal", "torchcal, discrepancy=none", "torchcal, discrepancy=smooth"
 TOLD = "torchcal, sd given"
@@ -64,7 +65,7 @@ class Site:
 
     def __init__(self, case, arguments):
         self.case, self.arguments = case, arguments
-        self.study = arguments.data / STUDIES[case]
+        self.study = arguments.data / (STUDIES | OTHERS)[case]
         self.folder = self.study.parent
 
     @property

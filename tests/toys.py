@@ -1,5 +1,7 @@
 """Small studies whose truth is a formula."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from scipy.stats import qmc
@@ -56,6 +58,11 @@ def posterior_of(draws=DRAWS, names=tuple(RANGES)):
     }
     space = ParameterSpace.of(dict.fromkeys(names, (-9, 9)))
     return Posterior(space, xr.Dataset(columns), xr.Dataset(columns), {}, [], [])
+
+
+def with_error(posterior, **changes):
+    (flood,) = posterior.floods
+    return replace(posterior, floods=(replace(flood, error=replace(flood.error, **changes)),))
 
 
 def curve(settings):

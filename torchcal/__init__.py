@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchcal.api import calibrate as calibrate
     from torchcal.api import load as load
+    from torchcal.api import match as match
     from torchcal.api import pyro_model as pyro_model
     from torchcal.api import report as report
     from torchcal.api import train as train
     from torchcal.api import validate as validate
+    from torchcal.calibration.matching.wave import Match as Match
     from torchcal.calibration.posterior import Posterior as Posterior
     from torchcal.core.errors import InputError as InputError
     from torchcal.core.errors import TorchcalWarning as TorchcalWarning
@@ -42,7 +44,8 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that importing torchcal does not load torch.
 _HOMES = {
-    "api": ("calibrate", "load", "pyro_model", "report", "train", "validate"),
+    "api": ("calibrate", "load", "match", "pyro_model", "report", "train", "validate"),
+    "calibration.matching.wave": ("Match",),
     "calibration.posterior": ("Posterior",),
     "projection.maps": ("Projection", "project"),
     "core.errors": ("InputError", "TorchcalWarning"),

@@ -6,19 +6,20 @@ import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchcal.core.checks import check_type, checked_path, checked_seed
+from torchcal.core.checks import check_type, checked_path, checked_seed, find_name
 from torchcal.core.errors import InputError
 from torchcal.core.study import Study
 from torchcal.formats.presets import Choice, preset
 from torchcal.formats.results.models import saved_kind
 from torchcal.formats.study.levels import read_study
+from torchcal.formats.study.schema import read_study_file
 
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from torchcal.calibration.matching.wave import Match
     from torchcal.calibration.posterior import Posterior
     from torchcal.calibration.surrogate import Surrogate
-    from torchcal.core.observations import Observation
     from torchcal.emulation.emulator import Emulator
     from torchcal.emulation.fit.trainer import TrainerOptions
     from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice
@@ -40,6 +41,7 @@ def train(
     kernel: KernelChoice = None,
     features: FeaturesChoice = None,
     trainer: TrainerOptions | None = None,
+    output: str | None = None,
     levels: Sequence[str] | None = None,
     skip_failed: bool = False,
     checkpoints: StrPath | None = None,
@@ -51,16 +53,17 @@ def train(
     `model` names a preset, or is a mapping that changes one: `{"name": "paper", "components": 5}`.
     An emulator takes any GPyTorch `kernel`, and any `nn.Module` as its `features`: an object, which
     is copied, or a class or function that makes one. `trainer` holds options of Lightning's
-    `Trainer` for every fit, such as `logger` and `callbacks`. `levels` picks some of the study's
-    levels. `skip_failed` leaves out missing or broken runs. An inverse network resumes from the
-    folder `checkpoints`. A `seed` of None is a new one at every call.
+    `Trainer` for every fit, such as `logger` and `callbacks`. `output` picks one of the study's
+    outputs, and `levels` some of its levels. `skip_failed` leaves out missing or broken runs. An
+    inverse network resumes from the folder `checkpoints`.
+    A `seed` of None is a new one at every call.
     """
     from torchcal.emulation.fit.trainer import checked_trainer
 
     config, parts = _model(model, kernel, features)
     seed, trainer = checked_seed(seed), checked_trainer(trainer)
     folder = None if checkpoints is None else checked_path(checkpoints, "checkpoints")
-    runs = _study(study, levels, skip_failed)
+    runs = _study(study, levels, skip_failed, output)
     options: dict[str, Any] = {"trainer": trainer, "seed": seed, "device": device}
     if config["method"] == "lsg":
         from torchcal.upskilling.training import train_upskiller
@@ -106,9 +109,12 @@ def load(
 
 
 def calibrate(
-    emulator: Surrogate | StrPath,
-    observation: Any,
+    emulator: Surrogate | StrPath | None = None,
+    observation: Any = None,
     *,
+    fixed: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    prior: Posterior | StrPath | None = None,
     sampler: Choice = "smc",
     discrepancy: Choice = "auto",
     likelihood: str = "auto",
@@ -119,33 +125,39 @@ def calibrate(
     """Infer the parameters from one observation or a list of them.
 
     An observation is a file, an array, a number, a `Measured`, `Marks` or `Extent`, or a mapping
-    of `file` and its own keys. `keys` say what files leave open: `kind`, `quantity`, `units`,
-    `crs`, `sd`, `error_rate`, `threshold`, `variable` and `date_format`. `sampler` and
-    `discrepancy` name presets, or are mappings that change one; the default `auto` learns the
-    simulator's own error, and `none` takes it to be right. `device` is where an emulator given as a
-    folder is loaded.
-    """
-    from torchcal.calibration.inference import infer
+    of `file` and its own keys. Such a mapping may name its own `emulator`, `fixed` and `priors`,
+    and the parameters that are its `own`; all others are shared by name:
 
-    sampling = preset("sampler", sampler, default="smc")
+        torchcal.calibrate(emulator, [
+            {"file": "marks.csv", "fixed": {"discharge": 19.7}},
+            {"file": "gauge.csv", "emulator": "emu_gauge", "own": ["discharge"]},
+        ])
+
+    `fixed` holds parameters at known values, `priors` replace the study's, and `prior` is an
+    earlier posterior to start from. `keys` say what files leave open, such as `units`, `crs`, `sd`
+    and `datum_offset`: see `torchcal calibrate --help`. `sampler` and `discrepancy` name presets,
+    or are mappings that change one; the default `auto` learns the simulator's own error, and `none`
+    takes it to be right. `device` is where an emulator given as a folder is loaded.
+    """
+    from torchcal.calibration.inference import posterior_of
+    from torchcal.calibration.joint.requests import read_problem
+
+    sampling, seed = preset("sampler", sampler, default="smc"), checked_seed(seed)
     errors = preset("discrepancy", discrepancy, default="smooth")
-    return infer(
-        *_observed(emulator, observation, device, keys),
-        sampler=sampling,
-        discrepancy=errors,
-        likelihood=likelihood,
-        seed=checked_seed(seed),
+    keys |= {"fixed": fixed, "priors": priors, "prior": prior, "device": device}
+    problem = read_problem(emulator, observation, **keys)
+    return posterior_of(
+        problem, sampler=sampling, discrepancy=errors, likelihood=likelihood, seed=seed
     )
 
 
 def pyro_model(
-    emulator: Surrogate | StrPath,
-    observation: Any,
+    emulator: Surrogate | StrPath | None = None,
+    observation: Any = None,
     *,
     discrepancy: Choice = "auto",
     likelihood: str = "auto",
     seed: int | None = 0,
-    device: str = "auto",
     **keys: Any,
 ) -> Callable[[], dict[str, Tensor]]:
     """The Pyro model that `calibrate` samples, given the same arguments.
@@ -157,31 +169,42 @@ def pyro_model(
         guide = pyro.infer.autoguide.AutoMultivariateNormal(model)
     """
     from torchcal.calibration.config import DiscrepancyConfig
+    from torchcal.calibration.joint.requests import read_problem
     from torchcal.calibration.model import CalibrationModel
 
     errors = preset("discrepancy", discrepancy, default="smooth")
-    config = DiscrepancyConfig.check(errors, "discrepancy.")
-    observed = _observed(emulator, observation, device, keys)
-    return CalibrationModel(*observed, config, likelihood, checked_seed(seed))
+    config, seed = DiscrepancyConfig.check(errors, "discrepancy."), checked_seed(seed)
+    return CalibrationModel(read_problem(emulator, observation, **keys), config, likelihood, seed)
 
 
-def _observed(
-    emulator: Surrogate | StrPath, observation: Any, device: str, keys: dict[str, Any]
-) -> tuple[Surrogate, Sequence[Observation]]:
-    from torchcal.calibration.surrogate import DirectModel
-    from torchcal.emulation.emulator import Emulator
-    from torchcal.formats.observations.kinds import read_observations
+def match(
+    emulator: Surrogate | StrPath | None = None,
+    observation: Any = None,
+    *,
+    study: StrPath | None = None,
+    wave: int = 10,
+    cutoff: float = 3.0,
+    samples: int = 20_000,
+    discrepancy: Choice = "auto",
+    seed: int | None = 0,
+    **keys: Any,
+) -> Match:
+    """Rule out the settings that cannot have made the observations, and propose runs in the rest.
 
-    if isinstance(emulator, str | os.PathLike):
-        emulator = Emulator.load(emulator, device=device)
-    if not isinstance(emulator, Emulator | DirectModel):
-        raise InputError(
-            f"Cannot calibrate with a {type(emulator).__name__}. Train with model=default."
-        )
-    support, output = emulator.support, emulator.output
-    return emulator, read_observations(
-        observation, support, output, terrain=emulator.terrain, **keys
-    )
+    A setting is ruled out if its implausibility exceeds the `cutoff`. The share that is left is
+    measured on `samples` draws from the prior. `wave` fine runs are spread over it, and added to
+    the design tables of the file `study` if that is given. The rest is as in `calibrate`:
+
+        result = torchcal.match(emulator, "marks.csv", study="study.yaml", wave=10)
+        result.share, result.implausibility({"n_ch": 0.03, "RWE": 1.0})
+    """
+    from torchcal.calibration.joint.requests import read_problem
+    from torchcal.calibration.matching.wave import MatchConfig, match_wave
+
+    config = MatchConfig.check({"wave": wave, "cutoff": cutoff, "samples": samples})
+    errors, seed = preset("discrepancy", discrepancy, default="smooth"), checked_seed(seed)
+    file = None if study is None else read_study_file(study)
+    return match_wave(read_problem(emulator, observation, **keys), config, errors, file, seed)
 
 
 def validate(
@@ -191,6 +214,7 @@ def validate(
     kernel: KernelChoice = None,
     features: FeaturesChoice = None,
     trainer: TrainerOptions | None = None,
+    output: str | None = None,
     levels: Sequence[str] | None = None,
     skip_failed: bool = False,
     scheme: str | None = None,
@@ -231,7 +255,7 @@ def validate(
         )
     if reality is not None and isinstance(levels, Collection):
         levels = [levels, reality] if isinstance(levels, str) else [*levels, reality]
-    runs = _study(study, levels, skip_failed)
+    runs = _study(study, levels, skip_failed, output)
     if config["method"] == "lsg":
         from torchcal.validation.events import validate_events
 
@@ -259,7 +283,8 @@ def validate(
 
 
 def report(result: Any, path: StrPath) -> None:
-    """Write what `calibrate` or `validate` returned as one self-contained HTML file."""
+    """Write what `calibrate`, `match` or `validate` returned as one self-contained HTML file."""
+    from torchcal.calibration.matching.wave import Match
     from torchcal.calibration.posterior import Posterior
     from torchcal.validation.emulators import Validation
     from torchcal.validation.events import EventValidation
@@ -270,6 +295,10 @@ def report(result: Any, path: StrPath) -> None:
         from torchcal.reporting.calibration import write_calibration_report
 
         write_calibration_report(result, path)
+    elif isinstance(result, Match):
+        from torchcal.reporting.matching import write_match_report
+
+        write_match_report(result, path)
     elif isinstance(result, Validation):
         from torchcal.reporting.validation import write_validation_report
 
@@ -306,11 +335,15 @@ def _model(
     return config, parts
 
 
-def _study(study: Study | StrPath, levels: Sequence[str] | None, skip_failed: bool) -> Study:
+def _study(
+    study: Study | StrPath, levels: Sequence[str] | None, skip_failed: bool, output: str | None
+) -> Study:
     check_type(study, Study | str | os.PathLike, "study", "a Study, or the path of a study file")
     check_type(levels, Collection | int | float | None, "levels", "a list of the levels' names")
     if not isinstance(study, Study):
-        return read_study(study, levels=levels, skip_failed=skip_failed)
+        return read_study(study, levels=levels, skip_failed=skip_failed, output=output)
+    if output is not None:
+        find_name(str(output), [study.output.name], f"{study.source} has no output")
     study = study.select(levels)
     if skip_failed:
         return study.with_levels([level.without_failed({}) for level in study.levels])

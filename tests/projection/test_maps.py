@@ -11,7 +11,7 @@ import torchcal
 from tests import toys
 from tests.toys import DRAWS, posterior_of
 from torchcal import InputError, Output, TorchcalWarning
-from torchcal.calibration.errors.field import quantity
+from torchcal.calibration.errors.field import quantity, same_quantity
 from torchcal.projection import ensemble
 from torchcal.projection import maps as projection
 
@@ -46,7 +46,7 @@ def test_the_real_flood_is_mapped_by_default(emulator, wrong):
 
 def test_without_model_error_the_maps_are_the_emulators_own_draws(emulator, wrong):
     runs = emulator.sample(wrong.thinned(50).to_numpy(), seed=3)
-    for posterior, added in ((wrong, False), (replace(wrong, model_error=None), True)):
+    for posterior, added in ((wrong, False), (replace(wrong, floods=()), True)):
         maps = torchcal.project(
             emulator, posterior, draws=50, seed=np.int8(3), model_error=added
         ).maps
@@ -67,9 +67,8 @@ def test_without_model_error_the_maps_are_the_emulators_own_draws(emulator, wron
         (Output("depth", "m"), Output("depth", "m", transform="log"), False),
     ],
 )
-def test_quantities_are_told_apart_but_not_spellings(wrong, learned, projected, same):
-    error = replace(wrong.model_error, quantity=quantity(learned))
-    assert ensemble.is_error_of(error, projected) == same
+def test_quantities_are_told_apart_but_not_spellings(learned, projected, same):
+    assert same_quantity(quantity(learned), quantity(projected)) == same
 
 
 def test_the_error_of_another_quantity_is_left_out(emulator, wrong):

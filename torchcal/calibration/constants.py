@@ -13,6 +13,9 @@ SLIGHT = 0.2
 # The share of the smooth error's variance that is spread evenly; the rest follows the levels'
 # disagreement. Levels can agree and both be wrong, so neither part may be left out.
 EVEN = 0.5
+# So many of the smooth error's broadest modes may be larger than its detail suggests. A fit absorbs
+# the first one or two, and the rest must show their size.
+BROAD_MODES = 6
 # The next error of the emulator is smooth, so it cannot average out over many readings. It counts
 # as this many independent ones, which is also the number of runs whose errors are kept.
 PATTERNS = 24

@@ -10,10 +10,12 @@ from scipy.stats import iqr
 from torchcal.calibration.likelihoods.rows import Comparison
 from torchcal.calibration.modes import mode_numbers
 from torchcal.core.errors import listing
-from torchcal.core.parameters import ParameterSpace
+from torchcal.core.parameters import Parameter, ParameterSpace
 
 # A posterior sd below the first share of the prior's is well determined; above the second, not.
 _WELL, _HARDLY = 0.25, 0.7
+# A category whose probabilities all move by less than this is not determined.
+_UNMOVED = 0.05
 # A combination is worth naming if it is known this many times better than its parts would say.
 _RIDGE = 3
 # A range is blamed if the fit would lie this many sds beyond it.
@@ -24,11 +26,15 @@ _WORST_MISFIT, _WORST_NOVELTY = 2.0, 1.5
 
 def findings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) -> list[str]:
     """What the data can and cannot determine, from `(draws, parameters)` of both distributions."""
-    names, shares = space.names, draws.std(axis=0) / prior.std(axis=0)
-    units = zip(space.to_unit(draws).T, space.to_unit(prior).T, strict=True)
-    modes = np.column_stack([mode_numbers(after, before) for after, before in units])
-    shuffled, sentences = _shuffled_within(draws, modes), []
-    for first, second in itertools.combinations(range(len(names)), 2):
+    names, shares = space.names, draws.std(axis=0) / prior.std(axis=0).clip(1e-300)
+    modes, sentences = np.zeros(draws.shape, int), []
+    for column in np.flatnonzero(~space.discrete).tolist():
+        modes[:, column] = mode_numbers(
+            *(space.to_unit(each)[:, column] for each in (draws, prior))
+        )
+    modes[:, space.categorical] = draws[:, space.categorical]
+    shuffled = _shuffled_within(draws, modes)
+    for first, second in itertools.combinations(np.flatnonzero(~space.categorical), 2):
         pair = [first, second]
         positive = bool((space.low[pair] > 0).all())
         combination = _combination(
@@ -49,12 +55,25 @@ def findings(space: ParameterSpace, draws: np.ndarray, prior: np.ndarray) -> lis
                     f"The data determine {phrase} best {interval}: about {gain:.0f} times more "
                     "sharply than if the two did not trade off against each other."
                 )
-    for name, own, before, numbers in zip(names, draws.T, prior.T, modes.T, strict=True):
-        several = numbers.any()
-        sentences.append(
-            _modes(name, own, numbers) if several else _spread(name, own.std() / before.std())
-        )
+    for column, parameter in enumerate(space):
+        if parameter.choices:
+            sentences.append(_choices(parameter, draws[:, column], prior[:, column]))
+        elif modes[:, column].any():
+            sentences.append(_modes(parameter.name, draws[:, column], modes[:, column]))
+        else:
+            sentences.append(_spread(parameter.name, shares[column]))
     return sentences
+
+
+def _choices(parameter: Parameter, draws: np.ndarray, prior: np.ndarray) -> str:
+    after, before = (np.equal.outer(parameter.values, each).mean(axis=1) for each in (draws, prior))
+    best = int(after.argmax())
+    if abs(after - before).max() < _UNMOVED:
+        return f"{parameter.name} is not determined: its choices are as probable as in the prior."
+    return (
+        f"{parameter.name} is most probably {parameter.choices[best]}: {after[best]:.0%} of the "
+        f"draws, against {before[best]:.0%} in the prior."
+    )
 
 
 def _spread(name: str, share: float) -> str:
@@ -143,15 +162,12 @@ def bound_warnings(
     space: ParameterSpace,
     draws: np.ndarray,
     prior: np.ndarray,
-    unbounded: tuple[np.ndarray, np.ndarray],
+    unbounded: Mapping[str, tuple[float, float]],
 ) -> list[str]:
     """For each bound near which the draws crowd, while the fit would lie well beyond it.
 
-    `unbounded` has that fit's place in the unit cube and its sd, first for the parameters that
-    are no shares.
+    `unbounded` has that fit's place in the unit cube and its sd, for those that are no shares.
     """
-    free = [name for name in space.names if name not in space.mixture]
-    places = dict(zip(free, zip(*unbounded, strict=True), strict=False))
     warnings = []
     for parameter, unit, before in zip(
         space, space.to_unit(draws).T, space.to_unit(prior).T, strict=True
@@ -159,9 +175,9 @@ def bound_warnings(
         for side, bound, flip in (("lower", parameter.low, 0), ("upper", parameter.high, 1)):
             gap, prior_gap = abs(unit - flip), abs(before - flip)
             crowded = np.mean(gap < 0.05) > max(0.25, 3 * np.mean(prior_gap < 0.05))
-            place, sd = places.get(parameter.name, (flip, -1))
+            place, sd = unbounded.get(parameter.name, (flip, -1))
             beyond = (place - 1 if flip else -place) > _BEYOND * sd
-            if crowded and beyond and gap.mean() < 2 * gap.std() + 1e-6:
+            if crowded and beyond and not parameter.discrete and gap.mean() < 2 * gap.std() + 1e-6:
                 warnings.append(
                     f"The posterior of {parameter.name} piles up at its {side} bound, {bound:g}. "
                     "The best value may lie beyond it: widen the range and add runs there."

@@ -10,25 +10,19 @@ from pyro import poutine
 from torch import Tensor
 
 from torchcal.calibration import findings
-from torchcal.calibration.config import (
-    DiscrepancyConfig,
-    sampler_config,
-)
-from torchcal.calibration.errors.checks import cross_validate
-from torchcal.calibration.errors.kriging import learn_error
-from torchcal.calibration.likelihoods.rows import Part
-from torchcal.calibration.model import STRATA, CalibrationModel
-from torchcal.calibration.posterior import Fit, Posterior, summarise
+from torchcal.calibration.config import DiscrepancyConfig, sampler_config
+from torchcal.calibration.errors.datum import datum_warnings
+from torchcal.calibration.joint import influence
+from torchcal.calibration.joint.problem import Problem
+from torchcal.calibration.model import CalibrationModel
+from torchcal.calibration.outcomes import calibrated_floods, error_draws
+from torchcal.calibration.posterior import CalibratedFlood, Posterior, summaries
 from torchcal.calibration.samplers.chains import sample_independence, sample_metropolis, sample_nuts
 from torchcal.calibration.samplers.density import Density
 from torchcal.calibration.samplers.smc import sample_smc
 from torchcal.calibration.sites import unclaimed
-from torchcal.calibration.surrogate import Surrogate
 from torchcal.core.errors import held_warnings, warn
-from torchcal.core.fields import Field
 from torchcal.core.isolation import isolated
-from torchcal.core.observations import Observation
-from torchcal.simulation.designs.draws import draw_settings
 
 SAMPLERS: dict[str, Callable[[Density, Any], Tensor]] = {
     "smc": sample_smc,
@@ -39,9 +33,8 @@ SAMPLERS: dict[str, Callable[[Density, Any], Tensor]] = {
 _PRIOR_DRAWS = 4000
 
 
-def infer(
-    emulator: Surrogate,
-    observations: Sequence[Observation],
+def posterior_of(
+    problem: Problem,
     *,
     sampler: Mapping[str, Any],
     discrepancy: Mapping[str, Any],
@@ -51,81 +44,64 @@ def infer(
     """Calibrate, with `sampler` and `discrepancy` as in their config groups."""
     sampling, smooth = sampler_config(sampler), DiscrepancyConfig.check(discrepancy, "discrepancy.")
     with held_warnings() as doubts:
-        model = CalibrationModel(emulator, observations, smooth, likelihood, seed)
-    before = draw_settings(emulator.space, _PRIOR_DRAWS, np.random.default_rng(seed))
-    with isolated(seed, emulator.device), torch.no_grad(), poutine.block():
+        model = CalibrationModel(problem, smooth, likelihood, seed)
+    space, before, several = problem.space, problem.draws(_PRIOR_DRAWS, seed), len(model.terms) > 1
+    with isolated(seed, problem.device), torch.no_grad(), poutine.block():
         density = Density(model)
         points = SAMPLERS[sampling.name](density, sampling)
         flat, priors = points.flatten(0, 1), Density(model.parameters)
         settings = priors.returned(flat[:, : priors.size])
         distinct, repeats = settings.unique_consecutive(dim=0, return_inverse=True)
-        coefficients = emulator.coefficient_mean(distinct)[repeats]
-        errors = _errors(model, settings, coefficients, density.values(flat))
-        residuals, sizes, learned = model.residuals, model.sizes.strata(STRATA), None
-        checks = cross_validate(residuals, sizes, model.before)
-        if model.discrepancy.name != "none":
-            learned = learn_error(emulator, residuals, sizes, coefficients.cpu().numpy())
-        comparisons = tuple(each.compare(residuals.best) for each in residuals.observed)
-    names, after = emulator.space.names, settings.cpu().numpy()
+        states = model.state(distinct)[repeats]
+        errors = error_draws(model, states, density.values(flat))
+        floods = calibrated_floods(model, states, before)
+        contributions = influence.contributions(model) if several else []
+        doubts += influence.disagreements(model) if several else []
+        doubts += problem.earlier.warnings(settings, floods) if problem.earlier else []
+    names, after = model.space.names, settings.cpu().numpy()
     columns = dict(zip(names, after.T, strict=True))
     columns |= {unclaimed(name, names): values.cpu().numpy() for name, values in errors.items()}
-    draws = _dataset(columns, len(points))
+    draws, after = _dataset(columns, len(points)), after[:, : len(space)]
 
-    doubts += findings.sampling_warnings({name: summarise(draws[name].values) for name in names})
-    doubts += findings.bound_warnings(emulator.space, after, before, model.local.unbounded())
-    doubts += findings.fit_warnings(
-        comparisons, discrepancy=bool(learned), robust=not model.reduced
-    )
+    doubts += findings.sampling_warnings(summaries(space, draws))
+    doubts += findings.bound_warnings(space, after, before, influence.unbounded(model))
+    doubts += [each for group in model.groups for each in datum_warnings(group.residuals)]
+    fits = [(each.fit, bool(each.error)) for each in floods if each.fit]
+    for fit, erring in fits:
+        doubts += findings.fit_warnings(
+            fit.comparisons, discrepancy=erring, robust=not model.reduced
+        )
     for doubt in doubts:
         warn(doubt)
-    method: dict[str, Any] = {
-        "sampler": sampling.name,
-        "likelihood": model.kind,
-        "discrepancy": model.discrepancy.name,
-    }
-    if learned:
-        method["discrepancy_length"] = float(f"{np.median(learned.lengths):.4g}")
-        sd = learned.depth_share * learned.kernel.variance**0.5
-        method["smooth_error_sd"] = float(f"{sd:.3g}")
-    output, mean = emulator.output, coefficients.mean(dim=0, keepdim=True).cpu().numpy()
-    values = emulator.to_output(emulator.latent(mean))[0]
-    fitted = Field(values, emulator.support, name=output.name, units=output.units)
-    label = "logarithm" if output.transform else output.units or ""
+    checks = sorted((c for fit, _ in fits for c in fit.checks), key=lambda each: each.observation)
+    sentences = [
+        *map(influence.contribution_sentence, contributions),
+        *(c.sentence() for c in checks),
+    ]
     return Posterior(
-        space=emulator.space,
+        space=space,
         draws=draws,
-        prior=_dataset(dict(zip(names, before.T, strict=True)), 1),
-        method=method,
-        findings=findings.findings(emulator.space, after, before) + [c.sentence() for c in checks],
+        prior=_dataset(dict(zip(space.names, before.T, strict=True)), 1),
+        method={"sampler": sampling.name} | _method(model, floods),
+        findings=findings.findings(space, after, before) + sentences,
         warnings=doubts,
-        fit=Fit(fitted, comparisons, tuple(checks), label),
+        fit=floods[0].fit,
         checks=[each.scores for each in checks if each.blocks > 1],
-        model_error=learned,
+        contributions=contributions,
+        floods=tuple(floods),
     )
 
 
-def _errors(
-    model: CalibrationModel, settings: Tensor, coefficients: Tensor, sites: Mapping[str, Tensor]
-) -> dict[str, Tensor]:
-    """A draw of the errors' sizes for each draw, under the names that users see."""
-    if model.reduced:
-        scales = {name: sites[site] for name, site in model.scale_sites.items()}
-        return model.reduced.errors(settings, scales)
-    odds = torch.cat([model.local.by_draw(some) for some in coefficients.split(2048)])
-    strata = torch.multinomial(odds.softmax(dim=1), 1)[:, 0]
-    sizes = model.sizes.at((strata + torch.rand_like(odds[:, 0])) / STRATA)
-    errors, residuals = {}, model.residuals
-    for index, each in enumerate(residuals.observed):
-        if residuals.prior.unknown[index] and each.kind != "extent":
-            name = "noise_sd" if len(residuals.observed) == 1 else f"noise_sd_{index + 1}"
-            errors[name] = sizes.noise[:, index]
-    errors["error_scale"] = sizes.emulator
-    if model.discrepancy.name != "none":
-        rough = (
-            sizes.parts[:, 0, Part.ROUGH] + residuals.prior.steep * sizes.parts[:, 0, Part.STEEP]
-        )
-        errors["discrepancy_sd"] = (sizes.smooth**2 + rough).sqrt()
-    return errors
+def _method(model: CalibrationModel, floods: Sequence[CalibratedFlood]) -> dict[str, Any]:
+    """The error's sizes are those of the first flood that has one."""
+    method: dict[str, Any] = {"likelihood": model.kind, "discrepancy": "none"}
+    if error := next((each.error for each in floods if each.error), None):
+        method["discrepancy"] = error.kind
+        method["discrepancy_length"] = float(f"{np.median(error.lengths):.4g}")
+        method["smooth_error_sd"] = float(f"{error.depth_share * error.kernel.variance**0.5:.3g}")
+    if model.problem.earlier:
+        method["prior"] = model.problem.earlier.label
+    return method
 
 
 def _dataset(columns: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:

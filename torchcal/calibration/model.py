@@ -3,29 +3,28 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
 
 from torchcal.calibration.config import DiscrepancyConfig
-from torchcal.calibration.errors.estimation import size_posterior
-from torchcal.calibration.errors.residuals import Residuals
-from torchcal.calibration.likelihoods.best_fit import Search
+from torchcal.calibration.joint.problem import Problem
 from torchcal.calibration.likelihoods.extent import Shoreline
-from torchcal.calibration.likelihoods.local import LocalLikelihood
+from torchcal.calibration.likelihoods.groups import Group, grouped, residuals_of
 from torchcal.calibration.likelihoods.readings import Readings
 from torchcal.calibration.likelihoods.reduced import ReducedLikelihood
-from torchcal.calibration.likelihoods.rows import ObservationModel
+from torchcal.calibration.likelihoods.rows import ObservationModel, Term
+from torchcal.calibration.likelihoods.search import Search
 from torchcal.calibration.sites import ParameterSites, stacked, unclaimed
 from torchcal.calibration.surrogate import Surrogate
 from torchcal.core.errors import InputError, choices, note
 from torchcal.core.isolation import isolated
 from torchcal.core.observations import Extent, Marks, Measured, Observation
+from torchcal.core.parameters import Parameter, ParameterSpace
 from torchcal.emulation.emulator import Emulator
 
-# The likelihood is a mixture over so many draws of the errors' sizes.
-STRATA = 32
 LIKELIHOODS = ("auto", "local", "reduced")
 OBSERVATION_MODELS: dict[type, Callable[[Any, Surrogate], ObservationModel]] = {
     Measured: Readings,
@@ -37,37 +36,49 @@ OBSERVATION_MODELS: dict[type, Callable[[Any, Surrogate], ObservationModel]] = {
 class CalibrationModel:
     """A Pyro model without arguments, which returns each parameter's value by name.
 
-    It has a site for each parameter and the factor `likelihood`, and broadcasts over any plates
-    around it. The `local` likelihood sums over the `sizes` of its errors; the `reduced` one samples
-    its own at the `scale_sites`.
+    It has a site for each parameter and unknown datum, which make up its `space`, and the factor
+    `likelihood`. It broadcasts over any plates around it. The `local` likelihood sums over the
+    sizes of error in each of the `groups`; the `reduced` one samples its own at the `scale_sites`.
     """
 
     def __init__(
         self,
-        emulator: Surrogate,
-        observations: Sequence[Observation],
+        problem: Problem,
         discrepancy: DiscrepancyConfig,
         likelihood: str = "auto",
         seed: int = 0,
     ) -> None:
-        self.kind = _likelihood(likelihood, emulator, observations)
-        self.discrepancy = _discrepancy(discrepancy, self.kind, emulator)
-        self._emulator, self._names = emulator, emulator.space.names
-        self.parameters = ParameterSites(emulator.space, emulator.device)
-        with isolated(seed, emulator.device), torch.no_grad(), poutine.block():
-            observed = [OBSERVATION_MODELS[_kind(each)](each, emulator) for each in observations]
-            search = Search(emulator, self.parameters, seed)
-            cube = search.climb(lambda at: sum(each.rough_fit(at) for each in observed))
-            best = search.best_fit(cube, shaped=self.discrepancy.name == "auto")
-            self.residuals = Residuals(emulator, observed, best, self.discrepancy)
-            self.sizes = size_posterior(self.residuals)
-            self.local = LocalLikelihood(self.residuals, self.sizes.strata(STRATA))
-            self.before, self.reduced = search.before, None
+        self.problem, self._floods, first = problem, problem.floods, problem.of[0].emulator
+        self.kind = _likelihood(likelihood, first, problem.observations)
+        with isolated(seed, problem.device), torch.no_grad(), poutine.block():
+            self.terms, self.space = _terms(problem)
+            self._names, earlier = self.space.names, problem.earlier
+            self.parameters = ParameterSites(
+                self.space, problem.device, earlier.log_factor if earlier else None
+            )
+            search = Search(self.state, self.parameters, seed)
+            self.optimum = search.climb(
+                lambda state: sum(t.model.rough_fit(state[:, t.columns]) for t in self.terms)
+            )
+            self.groups = []
+            for terms in grouped(self.terms):
+                config = _discrepancy(discrepancy, self.kind, terms[0].flood.emulator)
+                self.groups.append(Group.of(residuals_of(terms, self._names, self.optimum, config)))
+            self.reduced = None
             if self.kind == "reduced":
-                assert isinstance(observed[0], Readings)
-                self.reduced = ReducedLikelihood(emulator, observed[0], self.discrepancy)
+                readings = self.terms[0].model
+                assert isinstance(readings, Readings)
+                self.reduced = ReducedLikelihood(first, readings, config)
         self._scales = self.reduced.scales if self.reduced else {}
         self.scale_sites = {name: unclaimed(name, self._names) for name in self._scales}
+
+    def state(self, settings: Tensor) -> Tensor:
+        """Every flood's coefficients and then the datums, from `(points, parameters)`."""
+        coefficients = (
+            each.emulator.coefficient_mean(each.settings(self._names, settings)).to(settings)
+            for each in self._floods
+        )
+        return torch.cat([*coefficients, settings[:, len(self.problem.space) :]], dim=1)
 
     def __call__(self) -> dict[str, Tensor]:
         settings = self.parameters()
@@ -75,13 +86,31 @@ class CalibrationModel:
         values = stacked([*settings.unbind(-1), *(torch.as_tensor(s).to(settings) for s in scales)])
         flat, count = values.reshape(-1, values.shape[-1]), len(self._names)
         if self.reduced:
-            total = self.reduced(
-                flat[:, :count], dict(zip(self._scales, flat.T[count:], strict=True))
-            )
+            own = self._floods[0].settings(self._names, flat)
+            total = self.reduced(own, dict(zip(self._scales, flat.T[count:], strict=True)))
         else:
-            total = self.local(self._emulator.coefficient_mean(flat))
+            state = self.state(flat)
+            total = torch.stack([each.likelihood(state) for each in self.groups]).sum(dim=0)
         pyro.factor(unclaimed("likelihood", self._names), total.reshape(values.shape[:-1]))
         return dict(zip(self._names, settings.unbind(-1), strict=True))
+
+
+def _terms(problem: Problem) -> tuple[list[Term], ParameterSpace]:
+    """The observations, and the problem's parameters followed by their unknown datums."""
+    floods, space, terms = problem.floods, problem.space, []
+    starts = np.cumsum([0, *(len(each.emulator.basis) for each in floods)])
+    datums: list[Parameter] = []
+    for index, (observation, flood) in enumerate(
+        zip(problem.observations, problem.of, strict=True)
+    ):
+        model = OBSERVATION_MODELS[_kind(observation)](observation, flood.emulator)
+        columns = starts[floods.index(flood)] + np.arange(len(flood.emulator.basis))
+        if model.datum:
+            columns = np.append(columns, starts[-1] + len(datums))
+            name = unclaimed(problem.numbered("datum_offset", index), space.names)
+            datums.append(Parameter(name, *model.datum))
+        terms.append(Term(index, model, flood, columns))
+    return terms, ParameterSpace((*space, *datums), space.mixture)
 
 
 def _discrepancy(config: DiscrepancyConfig, kind: str, emulator: Surrogate) -> DiscrepancyConfig:
@@ -98,13 +127,12 @@ def _kind(observation: Observation) -> type:
 def _likelihood(name: str, emulator: Surrogate, observations: Sequence[Observation]) -> str:
     if name not in LIKELIHOODS:
         raise InputError(f"Unknown likelihood '{name}'. {choices(name, LIKELIHOODS)}")
-    if not observations:
-        raise InputError("There is nothing to calibrate against. Give at least one observation.")
-    whole = len(observations) == 1 and isinstance(observations[0], Measured)
+    first, *others = observations
+    whole = not others and isinstance(first, Measured) and first.datum_offset != "infer"
     if name == "reduced" and not whole:
         raise InputError(
             "likelihood=reduced takes one map, series or number. Use likelihood=local for marks, "
-            "extents and several observations."
+            "extents, several observations and an unknown datum."
         )
     if name != "auto":
         return name

@@ -1,6 +1,6 @@
 """The parameters as Pyro sites."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import ClassVar
 
 import pyro
@@ -47,30 +47,44 @@ class ParameterSites:
     """A Pyro model of the priors alone, which returns the settings `(..., parameters)`.
 
     Shares of a mixture depend on each other, so their sites are deterministic. They follow from
-    the sites `stick_1`, `stick_2` and so on, one fewer than there are shares.
+    the sites `stick_1`, `stick_2` and so on, one fewer than there are shares. An integer or a
+    category follows from the site `NAME_quantile`, so that every sampler can move it. `factor`
+    gives a further log density of the settings.
     """
 
-    def __init__(self, space: ParameterSpace, device: torch.device) -> None:
-        self._space = space
-        self._priors = {parameter.name: CutPrior(parameter, device) for parameter in space}
+    def __init__(
+        self,
+        space: ParameterSpace,
+        device: torch.device,
+        factor: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.space, self._factor = space, factor
+        self._priors = {each.name: CutPrior(each, device) for each in space if not each.discrete}
         self._stick = CutPrior(Parameter("stick", 0, 1), device)
         self._like = torch.zeros((), dtype=torch.float64, device=device)
 
+    def _drawn(self, parameter: Parameter) -> Tensor:
+        name = parameter.name
+        if not parameter.discrete:
+            return torch.as_tensor(pyro.sample(name, self._priors[name])).to(self._like)
+        share = pyro.sample(unclaimed(f"{name}_quantile", self.space.names), self._stick)
+        value = self._like.new_tensor(parameter.quantile(share.detach().cpu().numpy()))
+        return pyro.deterministic(name, value, event_dim=0)
+
     def __call__(self) -> Tensor:
-        names, mixture = self._space.names, self._space.mixture
-        values = {
-            name: torch.as_tensor(pyro.sample(name, prior)).to(self._like)
-            for name, prior in self._priors.items()
-            if name not in mixture
-        }
+        names, mixture = self.space.names, self.space.mixture
+        values = {each.name: self._drawn(each) for each in self.space if each.name not in mixture}
         if mixture:
             sites = (unclaimed(f"stick_{index}", names) for index in range(1, len(mixture)))
             sticks = stacked([pyro.sample(site, self._stick) for site in sites])
-            for name, share in zip(mixture, self._space.shares_at(sticks), strict=True):
+            for name, share in zip(mixture, self.space.shares_at(sticks), strict=True):
                 values[name] = pyro.deterministic(name, share, event_dim=0)
             own = [self._priors[name].log_prob(values[name]) for name in mixture]
             pyro.factor(unclaimed("share_priors", names), stacked(own).sum(dim=-1))
-        return stacked([values[name] for name in names])
+        settings = stacked([values[name] for name in names])
+        if self._factor:
+            pyro.factor(unclaimed("earlier_posterior", names), self._factor(settings))
+        return settings
 
 
 def stacked(columns: list[Tensor]) -> Tensor:

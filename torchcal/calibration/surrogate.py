@@ -33,7 +33,7 @@ class DirectModel:
         self._function = function
         settings = torch.tensor(draw_settings(space, _SPANNING_RUNS, np.random.default_rng(0)))
         runs = function(settings).numpy()
-        self.basis = Basis.of(runs)
+        self.basis, self.fine_settings = Basis.of(runs), settings.numpy()
         self.background = self.basis.mean
         self.varying = self.columns = np.arange(support.size)
         self.fine_coefficients, self.errors = self.basis.project(runs), np.zeros_like(runs)
@@ -56,6 +56,11 @@ class DirectModel:
 
 
 Surrogate = Emulator | DirectModel
+
+
+def signature(emulator: Surrogate) -> float:
+    """A number by which to know an emulator again."""
+    return float(np.sum(np.abs(emulator.basis.mean), dtype=float) + typical_spread(emulator))
 
 
 def typical_spread(emulator: Surrogate) -> float:

@@ -30,6 +30,7 @@ COMMANDS = {
     "validate": "cross-validate a model, and check that its intervals cover",
     "predict": "emulate the simulator at new settings",
     "calibrate": "infer the parameters from observations",
+    "match": "rule out settings that cannot have made the observations",
     "project": "map a posterior, and score it against an observation",
     "sensitivity": "find which parameters matter where",
     "upskill": "turn coarse flood events into fine ones",
@@ -86,6 +87,8 @@ def _help(command: str) -> None:
     text = (CONFIGS / f"{command}.yaml").read_text(encoding="utf-8")
     head, _, keys = text.partition("\n\n")
     terminal.say(f"torchcal {command}: {COMMANDS[command]}\n\n{keys.rstrip()}")
+    if "- observed" in head:
+        terminal.say((CONFIGS / "observed.yaml").read_text(encoding="utf-8").rstrip())
     terminal.say("seed: 0\ndevice: auto  # auto, cpu or cuda\n")
     for group in re.findall(r"- (\w+): ", head):
         terminal.say(f"{group}: {', '.join(preset_names(group))}")

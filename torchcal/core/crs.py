@@ -87,7 +87,8 @@ def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.
 
     systems = parse_crs(source), parse_crs(target)
     moved = np.full(points.shape, np.nan)
-    parts, failures = [np.arange(len(points))], []
+    parts = [np.arange(len(points))]
+    failures: list[Exception] = []
     while parts and len(failures) < _MOST_FAILURES:
         rows = parts.pop()
         try:

@@ -90,7 +90,8 @@ def _spiked(runs: np.ndarray, places: np.ndarray, most: int) -> Iterator[tuple[i
     steady = (low * high > 0) & (high - low < np.minimum(abs(low), abs(high))) & ~still
     own = np.where(steady, np.minimum(abs(high + low) / 2, spread), np.inf)
     # Few runs crowd together by chance: once in a thousand times, by this factor.
-    gap, named = max(_GAP, 1000 ** (1 / middle)), set()
+    gap = max(_GAP, 1000 ** (1 / middle))
+    named: set[int] = set()
     for departures in (outside / spread, outside / own):
         furthest = 1 + departures.max(axis=1)
         suspects = _beyond_gap(furthest, most, _SLIP)

@@ -1,6 +1,5 @@
 """The draws behind a projection, made a block of cells at a time, and the same at every pass."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -9,18 +8,15 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from torchcal.calibration.errors.field import ModelError, quantity
+from torchcal.calibration.errors.field import ModelError
 from torchcal.core.progress import task
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
-from torchcal.core.units import is_elevation, known_unit, words
 from torchcal.emulation.emulator import Emulator
 from torchcal.projection.reality import Reality
 
 # A block holds so many values, which is 32 MB.
 _BLOCK_VALUES = 2**22
-# Words that leave a quantity what it is, and those that stand for no name.
-_FILLERS = {"water", "flood", "max", "maximum", "peak", "output", "none"}
 
 
 class Runs(Protocol):
@@ -127,23 +123,3 @@ class Ensemble:
             done = left[rows] == 0
             begun, sums = rows[~done], totals[~done]
             yield rows[done], totals[done]
-
-
-def is_error_of(error: ModelError, output: Output) -> bool:
-    """Whether `error` was learned of this quantity, however it is spelled or left unnamed."""
-    (name, units, transform), (own_name, own_units, own_transform) = (
-        _parts(each) for each in (error.quantity, quantity(output))
-    )
-    return transform == own_transform and all(
-        one == other or not one or not other
-        for one, other in ((name, own_name), (units, own_units))
-    )
-
-
-def _parts(text: str) -> tuple[str, str, str]:
-    """The name, units and transform in what `quantity` returns, in one spelling."""
-    match = re.fullmatch(r"(.*) \((.*), (\w+)\)", text, re.DOTALL)
-    name, units, transform = match.groups() if match else (text, "none", "none")
-    kept = [word for word in words(name) if word not in _FILLERS and not known_unit(word)]
-    name = "elevation" if is_elevation(name) else "".join(kept).removeprefix("water")
-    return name, known_unit(units) or "".join(words(units)).replace("none", ""), transform

@@ -16,9 +16,8 @@ import yaml
 
 from torchcal.core.checks import check_type, checked_path, checked_seed
 from torchcal.core.config import Config
-from torchcal.core.errors import InputError, choices, listing, warn
+from torchcal.core.errors import warn
 from torchcal.core.fields import Field
-from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.formats.atomic import result_folder
@@ -29,7 +28,8 @@ from torchcal.formats.tables.sheets import write_table
 from torchcal.formats.text import FilePath
 
 if TYPE_CHECKING:
-    from torchcal.calibration.posterior import Posterior
+    from torchcal.calibration.errors.field import ModelError
+    from torchcal.calibration.posterior import CalibratedFlood, Posterior
     from torchcal.emulation.emulator import Emulator
     from torchcal.projection.ensemble import Ensemble
     from torchcal.projection.scores import Scored
@@ -51,7 +51,8 @@ class ProjectionConfig(Config):
     draws: int = pydantic.Field(ge=20, le=100_000)
     thinned: int = pydantic.Field(ge=1, le=100_000)
     exceed: tuple[float, ...] = pydantic.Field(max_length=50)
-    fixed: dict[str, float] | None
+    fixed: dict[str, float | str] | None
+    flood: str | None = pydantic.Field(coerce_numbers_to_str=True)
     wet_depth: float = pydantic.Field(ge=0)
     model_error: bool
 
@@ -114,18 +115,19 @@ class Projection:
         return [compare(mean, each, options.wet_depth, self.ensemble) for each in seen]
 
     def save(self, path: FilePath) -> None:
-        """Write `projection.nc`, `draws.csv` and, for a grid or mesh, a GeoTIFF of each map."""
+        """Write `projection.nc`, `draws.csv` and, for a grid or mesh, GeoTIFFs and outlines."""
         from torchcal.formats.rasters.netcdf import write_netcdf
 
         with result_folder(path) as folder:
             write_netcdf(folder / "projection.nc", self.maps, self.support)
             write_table(self.draws, folder / "draws.csv")
             if isinstance(self.support, Grid | Mesh):
-                self._write_geotiffs(folder, self.support)
+                self._write_gis(folder, self.support)
 
-    def _write_geotiffs(self, folder: Path, support: Grid | Mesh) -> None:
+    def _write_gis(self, folder: Path, support: Grid | Mesh) -> None:
         from torchcal.formats.rasters.geotiff import write_geotiff
         from torchcal.formats.rasters.rasterising import painted, raster_of
+        from torchcal.formats.vectors.contours import write_outlines
 
         grid, cells = raster_of(support)
         if grid.crs is None:
@@ -143,6 +145,9 @@ class Projection:
             label, units = layer.attrs["long_name"], layer.attrs.get("units")
             values = painted(layer.values, cells)
             write_geotiff(folder / f"{name}.tif", values, grid, name=label, units=units)
+        if len(chances := self.maps["probability"]):
+            thresholds = chances["threshold"].values.tolist()
+            write_outlines(folder / "outline.gpkg", support, thresholds, chances.values)
 
 
 def project(
@@ -155,23 +160,28 @@ def project(
     """Maps of the real flood: posterior draws through an emulator, with its and the model's error.
 
     `emulator` and `posterior` are objects or their folders. The emulator may be of another event,
-    if the draws lie within its ranges. `keys` are `draws`, `thinned`, `exceed`, `fixed` and
-    `model_error`, as in `torchcal project --help`. A `seed` of None is a new one at every call.
+    if the draws lie within its ranges. `keys` are `draws`, `thinned`, `exceed`, `fixed`, `flood`
+    and `model_error`, as in `torchcal project --help`. A `seed` of None is a new one at every call.
     """
+    from torchcal.calibration.posterior import Posterior
+    from torchcal.calibration.surrogate import signature
     from torchcal.emulation.emulator import Emulator
     from torchcal.projection.ensemble import Emulated, Ensemble
+    from torchcal.projection.floods import Draws, candidates
 
-    config, seed, posterior = ProjectionConfig.of(keys), checked_seed(seed), _loaded(posterior)
+    config, seed = ProjectionConfig.of(keys), checked_seed(seed)
+    posterior = Posterior.given(posterior)
     if isinstance(emulator, str | os.PathLike):
         emulator = Emulator.load(emulator)
     check_type(emulator, Emulator, "emulator", "one trained with model=default, or its folder")
     space, places = emulator.space, posterior.spaced(config.draws)
-    table = _settings(posterior, space, config.draws, config.fixed, "the emulator")
-    thinned = _settings(posterior, space, config.thinned, config.fixed, "the emulator")
-    _warn_unused(posterior, space, "the emulator")
+    floods = candidates(posterior, signature(emulator), config.flood)
+    draws = Draws(posterior, floods, space, config.fixed, "the emulator")
+    table, thinned = draws.table(config.draws), draws.table(config.thinned)
+    draws.warn_unused()
     runs = Emulated(emulator, space.matrix(table), seed)
     ensemble = Ensemble(runs, places, emulator.support, emulator.output, emulator.terrain, seed)
-    return _projection(ensemble, "emulator", thinned, posterior, config)
+    return _projection(ensemble, "emulator", thinned, floods, config)
 
 
 def project_simulator(
@@ -180,6 +190,7 @@ def project_simulator(
     folder: FilePath,
     *,
     discharge: float | None = None,
+    output: str | None = None,
     runner: Choice = "local",
     seed: int | None = 0,
     **keys: Any,
@@ -187,55 +198,50 @@ def project_simulator(
     """The same maps from the finest simulator of the file `study`, run at the `thinned` draws.
 
     The `runner` keeps the runs in `folder`, so the same call resumes. `discharge` replaces the
-    inflow. The rest is as in `project`.
+    inflow, and `output` picks one of the study's outputs. The rest is as in `project`.
     """
+    from torchcal.calibration.posterior import Posterior
     from torchcal.projection.ensemble import Ensemble, Simulated
+    from torchcal.projection.floods import Draws, candidates, spelled
     from torchcal.simulation.ensemble import run_settings
 
-    config, seed, posterior = ProjectionConfig.of(keys), checked_seed(seed), _loaded(posterior)
+    config, seed = ProjectionConfig.of(keys), checked_seed(seed)
+    posterior = Posterior.given(posterior)
     check_type(discharge, Real | None, "discharge", "a number, in m3/s")
     study, folder = checked_path(study, "study"), checked_path(folder, "folder")
-    file = read_study_file(study)
-    table = _settings(posterior, file.space, config.thinned, config.fixed, str(file.path))
-    _warn_unused(posterior, file.space, str(file.path))
-    level = run_settings(study, table, folder, discharge=discharge, runner=runner)
-    finished = level.design[_spelled("run", list(level.design))].to_numpy(dtype=int) - 1
+    file, floods = read_study_file(study).picked(output), candidates(posterior, None, config.flood)
+    draws = Draws(posterior, floods, file.space, config.fixed, str(file.path))
+    table = draws.table(config.thinned)
+    draws.warn_unused()
+    level = run_settings(study, table, folder, discharge=discharge, runner=runner, output=output)
+    finished = level.design[spelled("run", list(level.design))].to_numpy(dtype=int) - 1
     runs, places = Simulated(level.matrix()), posterior.spaced(config.thinned)[finished]
     ensemble = Ensemble(runs, places, level.support, file.output.output(), level.terrain, seed)
-    return _projection(ensemble, "simulator", level.design, posterior, config)
-
-
-def _loaded(posterior: "Posterior | FilePath") -> "Posterior":
-    from torchcal.calibration.posterior import Posterior
-
-    if isinstance(posterior, str | os.PathLike):
-        return Posterior.load(posterior)
-    check_type(posterior, Posterior, "posterior", "what calibrate returned, or its folder")
-    return posterior
+    return _projection(ensemble, "simulator", level.design, floods, config)
 
 
 def _projection(
     ensemble: "Ensemble",
     source: str,
     thinned: pd.DataFrame,
-    posterior: "Posterior",
+    floods: Sequence["CalibratedFlood"],
     config: ProjectionConfig,
 ) -> Projection:
     """The maps of the simulator's `ensemble`, with the model's error if that is wanted and apt."""
-    from torchcal.projection.ensemble import is_error_of
+    from torchcal.calibration.errors.field import quantity, same_quantity
 
-    error, output, reason = posterior.model_error, ensemble.output, ""
+    errors, output, reason = [each.error for each in floods if each.error], ensemble.output, ""
     if not config.model_error:
         reason = "as model_error=false asks"
-    elif error is None:
+    elif not errors:
         reason = "since the posterior holds no model error"
-    elif is_error_of(error, output):
-        ensemble = ensemble.with_error(error, config.draws)
+    elif apt := [each for each in errors if same_quantity(each.quantity, quantity(output))]:
+        ensemble = ensemble.with_error(_nearest(apt, ensemble), config.draws)
     else:
         reason = "since the model's error was learned of another quantity"
         warn(
             f"The model's error is left out of the maps: its name (units, transform) are "
-            f"{error.quantity}, but the output's are {output.name} ({output.units}, "
+            f"{errors[0].quantity}, but the output's are {output.name} ({output.units}, "
             f"{output.transform}). If these are one quantity, describe it alike in both studies."
         )
     kind, description = "none", f"The maps describe only the simulator's output, {reason}."
@@ -248,49 +254,15 @@ def _projection(
     return Projection(maps, thinned, ensemble.support, output, ensemble.terrain, ensemble)
 
 
-def _warn_unused(posterior: "Posterior", space: ParameterSpace, owner: str) -> None:
-    unused = [name for name in posterior.space.names if not _spelled(name, space.names)]
-    if unused:
-        warn(f"{listing(unused)} cannot be given to {owner}, so the maps leave that out.")
-
-
-def _spelled(name: str, names: Sequence[str]) -> str | None:
-    return next((each for each in names if each.casefold() == name.casefold()), None)
-
-
-def _settings(
-    posterior: "Posterior",
-    space: ParameterSpace,
-    count: int,
-    fixed: Mapping[str, float] | None,
-    owner: str,
-) -> pd.DataFrame:
-    """Thinned draws of the parameters in `space`, numbered by `run`. `owner` names the space."""
-    draws, values = posterior.thinned(count), {}
-    for name, value in (fixed or {}).items():
-        if not (known := _spelled(name, space.names)):
-            raise InputError(f"fixed: {owner} has no '{name}'. {choices(name, space.names)}")
-        values[known] = value
-    table = pd.DataFrame(index=range(len(draws)))
-    for parameter in space:
-        name, theirs = parameter.name, _spelled(parameter.name, posterior.space.names)
-        if name not in values and theirs is None:
-            raise InputError(
-                f"The posterior of {listing(posterior.space.names)} has no '{name}', which {owner} "
-                f"needs. Give it a value, as in fixed={{{name}:{parameter.low:g}}}."
-            )
-        table[name] = values[name] if name in values else draws[theirs].to_numpy()
-        outside = ~table[name].between(parameter.low, parameter.high)
-        if outside.any():
-            raise InputError(
-                f"{outside.mean():.0%} of the values of {name} ({table[name].min():.5g} to "
-                f"{table[name].max():.5g}) lie outside the range of {owner}, {parameter.low:g} to "
-                f"{parameter.high:g}. Use a study whose range covers them."
-            )
-    space.matrix(table, "The posterior's draws")
-    if not _spelled("run", space.names):
-        table.insert(0, "run", np.arange(1, len(table) + 1))
-    return table
+def _nearest(errors: Sequence["ModelError"], ensemble: "Ensemble") -> "ModelError":
+    """The error of the calibrated flood that is most like the one projected."""
+    alike = [each for each in errors if len(each.reference) == ensemble.support.size]
+    if len(alike) < 2:
+        return (alike or errors)[0]
+    typical, output = ensemble.runs.typical(), ensemble.output
+    latent = np.log(typical) if output.transform else typical
+    lower = -np.inf if output.transform or output.lower is None else output.lower
+    return min(alike, key=lambda each: np.nansum((each.reference.clip(lower) - latent) ** 2))
 
 
 def _summarise(ensemble: "Ensemble", exceed: Sequence[float]) -> xr.Dataset:

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcal.calibration.posterior import Posterior
-from torchcal.core.errors import InputError, note
+from torchcal.calibration.posterior import CalibratedFlood, Posterior
+from torchcal.calibration.surrogate import signature
+from torchcal.core.errors import InputError
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.gp.marginal import factorise
 from torchcal.formats.study.designs import read_design
 from torchcal.formats.study.schema import read_study_file
 from torchcal.formats.text import FilePath
-from torchcal.simulation.designs.tables import append_settings
+from torchcal.projection.floods import Draws, candidates
+from torchcal.simulation.designs.tables import add_runs
 
 MOST_SUGGESTED = 200
 _TARGETS = 200
@@ -44,11 +46,6 @@ def suggest(
         raise InputError(
             f"suggest={budget} is not a number of fine runs from 1 to {MOST_SUGGESTED}."
         )
-    if posterior.space.names != emulator.space.names:
-        raise InputError(
-            f"The posterior is of {', '.join(posterior.space.names)}, but the emulator of "
-            f"{', '.join(emulator.space.names)}. Give the emulator that was calibrated."
-        )
     places, levels = _places(emulator, posterior, seed), len(costs)
     covariance, noise = _covariance(emulator, places, pending or [places[:0]] * levels)
     level = np.repeat(range(levels), len(places))
@@ -74,9 +71,14 @@ def suggest(
 
 def _places(emulator: Emulator, posterior: Posterior, seed: int) -> np.ndarray:
     """Posterior draws, spread further from their mean where the ranges leave room."""
-    space, draws = emulator.space, posterior.thinned(10 * _TARGETS).drop_duplicates().to_numpy()
+    space, floods = emulator.space, candidates(posterior, signature(emulator), None)
+    tables = [
+        Draws(posterior, [f], space, None, "the emulator") for f in floods or [CalibratedFlood("")]
+    ]
+    draws = np.unique(np.vstack([space.matrix(t.table(10 * _TARGETS)) for t in tables]), axis=0)
     draws = np.random.default_rng(seed).permutation(draws)[:_TARGETS]
     wider = draws.mean(axis=0) + _WIDENING * (draws - draws.mean(axis=0))
+    wider = np.where(space.discrete, draws, wider)
     inside = ((wider >= space.low) & (wider <= space.high)).all(axis=1, keepdims=True)
     return space.matrix(np.where(inside, wider, draws), "the posterior")
 
@@ -118,11 +120,6 @@ def extend_study(
         seen = np.isclose(listed[:, None], trained, rtol=1e-9, atol=0).all(axis=2).any(axis=1)
         pending.append(listed[~seen])
     costs = [level.cost or 1.0 for level in levels]
-    added = suggest(emulator, posterior, budget, costs, pending=pending, seed=seed)
-    tables = []
-    for level, settings in zip(levels, added, strict=True):
-        if len(settings):
-            append_settings(file, level, settings)
-        note(f"Level '{level.name}': {len(settings)} suggested runs added to {level.design}")
-        tables.append(file.space.table(settings).assign(level=level.name))
-    return pd.concat(tables, ignore_index=True)
+    return add_runs(
+        file, levels, suggest(emulator, posterior, budget, costs, pending=pending, seed=seed)
+    )

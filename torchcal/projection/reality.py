@@ -1,17 +1,15 @@
 """From draws of the simulator to draws of the real flood."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from torchcal.calibration.constants import GROWTH
 from torchcal.calibration.errors.field import ModelError, landmarks
+from torchcal.calibration.errors.likeness import likeness
 from torchcal.calibration.errors.shapes import Relief
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
-from torchcal.core.units import is_elevation
 
 # Ground that is this many sds from flooding is left dry.
 _REACH = 6
@@ -55,7 +53,8 @@ class Reality:
         )
         self._shape = error.shape if self.corrected else np.ones(support.size)
         then = np.exp(error.reference) if output.transform else error.reference
-        self._kept, self._growth = _likeness(then, typical, output, terrain, self.corrected)
+        both = likeness([then, typical], output, terrain, self.corrected)
+        self._kept, self._growth = both[1] / both[0, 0]
         if self.corrected:
             self._then = _Flood.of(replace(relief, values=error.reference), terrain)
             # Water that was measured on ground that the fit left dry has got there already.
@@ -129,25 +128,3 @@ class Reality:
         share = variance / sd.clip(1e-150) ** 2
         narrowing = np.sqrt((1 - share * pull * (pull + z)).clip(0))
         return mean + side * share * sd * pull + (real - mean) * narrowing
-
-
-def _likeness(
-    then: np.ndarray, now: np.ndarray, output: Output, terrain: np.ndarray | None, same_cells: bool
-) -> tuple[float, float]:
-    """The share of one flood's error that another keeps, and the ratio of their variances.
-
-    The error is taken to wander from nothing as the flood grows or changes its form, as fractional
-    Brownian motion over floods. That of a logarithm is relative, and does not grow.
-    """
-    floor: Any = output.lower or 0.0
-    if same_cells and terrain is not None and is_elevation(output.name):
-        floor = terrain.ravel()
-    elif output.lower is None and np.nanmin(then) < np.nanmax(then):
-        floor = min(np.nanmin(then), np.nanmin(now))  # the datum of a level says nothing of a flood
-
-    def size(values: np.ndarray) -> float:
-        return max(float(np.nanmean(np.square(values))) ** (GROWTH / 2), 1e-300)
-
-    old, new = size(then - floor), size(now - floor)
-    shared = max(old + new - size(now - then), 0) / 2 if same_cells else 0.0
-    return (shared / np.sqrt(old * new), 1.0) if output.transform else (shared / old, new / old)

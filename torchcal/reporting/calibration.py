@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchcal.calibration.likelihoods.rows import Comparison
-from torchcal.calibration.posterior import Fit, Posterior
+from torchcal.calibration.posterior import CalibratedFlood, Fit, Posterior
 from torchcal.core.errors import listing
 from torchcal.core.fields import Field
 from torchcal.core.resampling import locate
@@ -35,6 +35,10 @@ _CHECK_COLUMNS = {
     "rmse": "RMSE",
     "prior_rmse": "RMSE of the prior",
 }
+_ADDS = (
+    "How much narrower each interval is than it would be without the observation, to first order. "
+    "Two that say the same each add little beside the other."
+)
 _MODEL_ERROR = (
     "Reality minus the calibrated simulator: the mean of the smooth part of the error. It is an "
     "estimate, since other parameter values or a bias in the observations could explain some of "
@@ -59,17 +63,29 @@ def write_calibration_report(
     page.text(
         ", ".join(f"{key.replace('_', ' ')}: {value}" for key, value in posterior.method.items())
     )
+    if any(each.fixed or each.own for each in posterior.floods):
+        _floods(page, posterior)
     known = " Red marks the truth." if truth else ""
     page.heading("Posterior")
-    page.figure(pairs(posterior, truth), f"The posterior (blue) against the prior (grey).{known}")
+    after, before = (
+        np.column_stack([each[name].values.ravel() for name in posterior.space.names])
+        for each in (posterior.draws, posterior.prior)
+    )
+    figure = pairs(posterior.space, after, before, truth)
+    page.figure(figure, f"The posterior (blue) against the prior (grey).{known}")
     page.figure(marginals(posterior, truth), f"Close up, with the 95% interval dashed.{known}")
-    if posterior.fit:
-        _fit(page, posterior.fit)
+    several = len(posterior.floods) > 1
+    if posterior.contributions:
+        _observations(page, posterior)
+    for flood in posterior.floods:
+        if flood.fit:
+            _fit(page, flood.fit)
     if checked or posterior.checks:
         _checks(page, posterior, checked)
-    if posterior.fit and posterior.model_error:
-        page.heading("The model's error")
-        page.figure(error_figure(posterior.model_error, posterior.fit), _MODEL_ERROR)
+    for flood in posterior.floods:
+        if flood.fit and flood.error:
+            page.heading("The model's error" + f" in {listing(_names(flood))}" * several)
+            page.figure(error_figure(flood.error, flood.fit), _MODEL_ERROR)
     page.heading("Sampling")
     page.figure(traces(posterior), "Each chain's draws. Chains that agree form one even band.")
     page.write(path)
@@ -81,6 +97,37 @@ def split_findings(posterior: Posterior) -> tuple[list[str], list[str]]:
     return [each for each in posterior.findings if each not in checked], checked
 
 
+def _names(flood: CalibratedFlood) -> list[str]:
+    return [PurePath(each).name for each in flood.sources]
+
+
+def _observations(page: Page, posterior: Posterior) -> None:
+    page.heading("What each observation adds")
+    page.text(_ADDS)
+    names = list(posterior.contributions[0]["narrows"])
+    rows = [
+        [
+            PurePath(row["source"]).name,
+            *(f"{s:.0%}" for s in (*row["narrows"].values(), row["combination"])),
+        ]
+        for row in posterior.contributions
+    ]
+    page.table(["observation", *names, "best combination"], rows)
+
+
+def _floods(page: Page, posterior: Posterior) -> None:
+    rows = [
+        [
+            f.name,
+            listing(_names(f)),
+            listing(f"{k} = {v}" for k, v in f.fixed.items()),
+            listing(f.own),
+        ]
+        for f in posterior.floods
+    ]
+    page.table(["flood", "observed by", "fixed", "its own"], rows)
+
+
 def _checks(page: Page, posterior: Posterior, sentences: list[str]) -> None:
     page.heading("Predicting what was left out")
     for sentence in sentences:
@@ -88,7 +135,7 @@ def _checks(page: Page, posterior: Posterior, sentences: list[str]) -> None:
     if posterior.checks:
         rows = [[row[key] for key in _CHECK_COLUMNS] for row in posterior.checks]
         page.table(list(_CHECK_COLUMNS.values()), rows)
-    if fit := posterior.fit:
+    for fit in (each.fit for each in posterior.floods if each.fit):
         for check in fit.checks:
             if check.blocks > 1:
                 page.figure(check_figure(check, fit), f"{PurePath(check.source).name}. {_CHECK}")

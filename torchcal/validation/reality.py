@@ -203,7 +203,7 @@ class _Tally:
         self.wet += flood.wet
         for kind, seen in observations.items():
             posterior = calibrated(emulator, [seen], seed=self._seed)
-            self.cases[kind].append((flood.settings, posterior.thinned(4000).to_numpy()))
+            self.cases[kind].append((flood.settings, posterior.settings(4000)))
             for model_error in _PROJECTIONS.values():
                 mean, lower, upper = self._band(emulator, posterior, model_error)
                 inside = flood.wet & (lower <= flood.values) & (flood.values <= upper)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from torchcal.calibration.inference import infer
+from torchcal.calibration.inference import posterior_of
+from torchcal.calibration.joint.problem import Problem
 from torchcal.calibration.posterior import Posterior
 from torchcal.calibration.surrogate import typical_spread
 from torchcal.core import progress
@@ -78,9 +79,8 @@ def calibrated(
 ) -> Posterior:
     """A short, silent calibration."""
     with held_warnings(), progress.displayed_by(None):
-        return infer(
-            emulator,
-            observations,
+        return posterior_of(
+            Problem.plain(emulator, observations),
             sampler=preset("sampler", _SAMPLER, default="smc"),
             discrepancy=preset("discrepancy", discrepancy),
             likelihood=likelihood,
@@ -96,8 +96,7 @@ def recover(
     **options: Any,
 ) -> np.ndarray:
     """The draws `(draws, parameters)` of `calibrated`, by default for a simulator that is right."""
-    posterior = calibrated(emulator, observations, discrepancy=discrepancy, **options)
-    return emulator.space.matrix(posterior.thinned(4000), "the posterior")
+    return calibrated(emulator, observations, discrepancy=discrepancy, **options).settings(4000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +141,8 @@ class Recovery:
             for truth, draws in cases
         ]
         *columns, covered = np.moveaxis(np.array(rows, dtype=float), 2, 0)
-        return cls(parameters.names, [p.choices for p in parameters], *columns, covered > 0)
+        arrays = [*columns, covered > 0]
+        return cls(parameters.names, [p.choices for p in parameters], *arrays)
 
     @property
     def metrics(self) -> dict[str, dict[str, Any]]:
@@ -189,7 +189,7 @@ class Recovery:
 
 def _recovered(
     parameter: Parameter, truth: float, draws: np.ndarray, split: float
-) -> tuple[float, ...]:
+) -> tuple[Any, ...]:
     """One entry of each array of a `Recovery`. The share `split` of a tie counts as below."""
     tied = np.mean(draws == truth)
     if parameter.choices:

@@ -52,8 +52,8 @@ def _whole(study: Study, scheme: str) -> list[np.ndarray]:
             values = layout.labels[:, column]
             shared = np.flatnonzero(np.bincount(values) > 1)
             planes = shared[1:-1] if len(shared) > 2 else shared
-            folds = range(min(len(planes), _FOLDS_PER_PARAMETER))
-            groups += [np.isin(values, planes[fold::_FOLDS_PER_PARAMETER]) for fold in folds]
+            starts = range(min(len(planes), _FOLDS_PER_PARAMETER))
+            groups += [np.isin(values, planes[first::_FOLDS_PER_PARAMETER]) for first in starts]
     elif (arms := layout.arms()) is not None:
         # Nothing can be said of a choice that was never run.
         groups = [arms == c for c in np.unique(arms[arms >= 0]) if not study.space.categorical[c]]

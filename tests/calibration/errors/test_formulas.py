@@ -11,13 +11,14 @@ from scipy.spatial.distance import cdist
 import torchcal
 from torchcal import Grid, Marks, TimeAxis
 from torchcal.calibration.constants import EXPECTED
+from torchcal.calibration.errors.broad import broad_excess
 from torchcal.calibration.errors.censored import Sides
 from torchcal.calibration.errors.checks import cross_validate
 from torchcal.calibration.errors.patches import Patches
 from torchcal.calibration.errors.shapes import Relief
 from torchcal.calibration.errors.sizes import Sizes
 from torchcal.calibration.errors.suspects import suspects
-from torchcal.calibration.likelihoods.local import LocalLikelihood
+from torchcal.calibration.likelihoods import local
 from torchcal.calibration.surrogate import DirectModel, typical_spread
 from torchcal.core.parameters import ParameterSpace
 
@@ -49,8 +50,8 @@ def prior_of(best):
 
 def test_the_likelihood_of_the_sizes_has_the_parameters_integrated_out():
     simulator, terms, seen, covariance = line(40)
-    residuals = torchcal.pyro_model(simulator, seen, sd=SD).residuals
-    mean, spread = prior_of(residuals.best)
+    residuals = torchcal.pyro_model(simulator, seen, sd=SD).groups[0].residuals
+    mean, spread = prior_of(residuals.optimum)
     noise, ours, dense = SD**2 * np.eye(40), [], []
     for factor in (1, 0.3):
         total = noise + factor**2 * (covariance - noise) + terms @ spread @ terms.T
@@ -60,9 +61,12 @@ def test_the_likelihood_of_the_sizes_has_the_parameters_integrated_out():
 
 
 @pytest.mark.parametrize("count", [40, 1600])
-def test_the_posterior_has_the_mode_of_least_squares_and_the_sandwich_variance(count):
+def test_the_posterior_has_the_mode_of_least_squares_and_the_sandwich_variance(count, monkeypatch):
+    monkeypatch.setattr(local, "broad_excess", lambda *_: 0)  # the sizes are known here
     simulator, terms, seen, covariance = line(count, bumpy=0.2)
-    likelihood = LocalLikelihood(torchcal.pyro_model(simulator, seen, sd=SD).residuals, sizes())
+    likelihood = local.LocalLikelihood(
+        torchcal.pyro_model(simulator, seen, sd=SD).groups[0].residuals, sizes()
+    )
 
     def height(settings):
         return likelihood(simulator.coefficient_mean(settings[None]))[0]
@@ -75,11 +79,26 @@ def test_the_posterior_has_the_mode_of_least_squares_and_the_sandwich_variance(c
     assert ours.numpy() == pytest.approx(solve @ covariance @ solve.T, rel=0.03, abs=1e-4)
 
 
+def test_a_broad_bias_gets_a_size_of_its_own():
+    simulator, terms, _, _ = line(120)
+    noise, times = np.random.default_rng(0).normal(0, SD, 120), np.linspace(0, 1, 120)
+    widths = []
+    for bias in (0, 0.5):
+        seen = terms @ [1, 2] + noise + bias * np.cos(2 * np.pi * times)
+        residuals = torchcal.pyro_model(simulator, seen, sd=SD).groups[0].residuals
+        draws = sizes(0.05)[[0] * 32]
+        added = broad_excess(residuals, draws).mean(dim=(1, 2)).median()
+        widths.append((added / residuals.smooth(draws).mean()).item())
+    assert widths[0] == 0
+    assert 30 < widths[1] < 1000  # the bias has 50 times the variance that the sizes allow
+
+
 def test_a_left_out_block_is_predicted_as_by_refitting():
     simulator, terms, seen, covariance = line(32)
     model = torchcal.pyro_model(simulator, seen, sd=SD)
-    (check,) = cross_validate(model.residuals, sizes(), model.before)
-    mean, spread = prior_of(model.residuals.best)
+    states = model.state(model.optimum.elite)
+    (check,) = cross_validate(model.groups[0].residuals, sizes(), states)
+    mean, spread = prior_of(model.optimum)
     total, centred = covariance + terms @ spread @ terms.T, seen - terms @ mean
     out = np.isin(np.arange(32), [10, 11])
     weights = total[np.ix_(out, ~out)] @ np.linalg.inv(total[np.ix_(~out, ~out)])

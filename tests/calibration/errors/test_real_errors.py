@@ -154,7 +154,7 @@ def test_the_depth_share_leaves_the_shore_alone(emulator):
     image = np.roll(depth > 0, 3, axis=0)
     posterior, medians = calibrate(emulator, Extent(Field(image, toys.FINE))), []
     for share in (1.0, 0.1):
-        scaled = replace(posterior, model_error=replace(posterior.model_error, depth_share=share))
+        scaled = toys.with_error(posterior, depth_share=share)
         medians.append(torchcal.project(emulator, scaled, draws=201).maps["median"].values)
     assert np.array_equal(medians[0] > 0.03, medians[1] > 0.03)
     assert np.mean((medians[1] > 0.03) == image) > 0.95

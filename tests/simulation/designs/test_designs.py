@@ -10,8 +10,8 @@ from torchcal.core.errors import InputError
 from torchcal.core.parameters import Parameter, ParameterSpace
 from torchcal.formats.study.schema import read_study_file
 from torchcal.formats.tables.sheets import read_table
-from torchcal.simulation.designs.filling import more_settings, nested_designs
-from torchcal.simulation.designs.tables import append_settings, extend_among
+from torchcal.simulation.designs.filling import more_settings, nested_designs, spread_among
+from torchcal.simulation.designs.tables import add_runs
 
 SPACE = ParameterSpace.of(
     [Parameter("n", 0.02, 0.1), Parameter("k", 1e-9, 1e-3, log=True), Parameter("z", 1e6, 1e6 + 1)]
@@ -106,7 +106,7 @@ def test_a_users_own_table_keeps_its_text_and_its_original(tmp_path):
     original = "Run;W;N;note\r\nr007;1,0;0,0305;Überflutung\r\n".encode("cp1252")
     (tmp_path / "f.csv").write_bytes(original)
     study = read_study_file(tmp_path / "study.yaml")
-    assert append_settings(study, study.levels[1], np.array([[0.05, 0.95]])) == 2
+    assert len(add_runs(study, study.levels[1:], [np.array([[0.05, 0.95]])])) == 1
     text = (tmp_path / "f.csv").read_text(encoding="utf-8")
     assert text == "Run,W,N,note\nr007,1.0,0.0305,Überflutung\nr008,0.95,0.05,\n"
     assert (tmp_path / "previous/1/f.csv").read_bytes() == original
@@ -192,10 +192,8 @@ def test_tables_hold_labels_and_lack_absent_parameters(cli, tmp_path):
     assert added["layers"].tolist() == fine["layers"].tolist()[-3:] * 2
 
 
-def test_runs_among_candidates_are_spread_nested_and_new(tmp_path):
-    (tmp_path / "study.yaml").write_text(STUDY)
-    (tmp_path / "f.csv").write_text("run,n,w\n1,0.04,1\n")
+def test_runs_among_candidates_are_spread_and_new():
+    space = ParameterSpace.of({"n": (0.02, 0.1), "w": (0.9, 1.1)})
     line = np.column_stack([np.linspace(0.04, 0.06, 9), np.ones(9)])
-    added = extend_among(tmp_path / "study.yaml", line, [3, 2])
-    assert added["n"].tolist() == pytest.approx([0.06, 0.05, 0.04, 0.06, 0.05])
-    assert len(extend_among(tmp_path / "study.yaml", line, [0, 50])) == 6
+    assert spread_among(space, line, line[:1], 2)[:, 0] == pytest.approx([0.06, 0.05])
+    assert len(spread_among(space, line, line[:1], 50)) == 8

@@ -24,6 +24,7 @@ class Check:
     An image's readings are the wet shares of its patches of shoreline.
     """
 
+    observation: int
     source: str
     kind: str
     blocks: int
@@ -60,24 +61,23 @@ class Check:
 def cross_validate(residuals: Residuals, sizes: Sizes, before: Tensor) -> list[Check]:
     """The parameters are refitted for each block, to first order, but the sizes of error are not.
 
-    `before (draws, components)` are the coefficients at draws from the prior.
+    `before (draws, states)` is the state at draws from the prior.
     """
-    tangent, offset = residuals.tangent, residuals.tensor(residuals.best.offset)
-    covariance = residuals.covariance(sizes).mean(dim=0) + tangent @ tangent.T
-    covariance += 1e-12 * covariance.diagonal().diag()
-    precision = torch.linalg.inv(covariance).cpu().numpy()
-    pulls = precision @ (residuals.miss + tangent @ offset).cpu().numpy()
+    covariance, miss = residuals.marginal(sizes)
+    precision = torch.linalg.inv(covariance.mean(dim=0)).cpu().numpy()
+    pulls = precision @ miss.cpu().numpy()
     # What a patch's mean has of its readings' own errors gives way to those of one reading.
     change = (residuals.unshared(sizes) - residuals.independent(sizes)).mean(0).cpu().numpy()
     parts = sizes.parts.mean(dim=0).cpu().numpy()
     checks, first = [], 0
-    for index, each in enumerate(residuals.observed):
+    for index, each in enumerate(residuals.terms):
+        source, kind = each.model.source, each.model.kind
         rows, patches, miss = (
             residuals.rows[index],
             residuals.patches[index],
             residuals.misses[index],
         )
-        count = len(patches) if each.kind == "marks" else min(len(patches), _BLOCKS)
+        count = len(patches) if kind == "marks" else min(len(patches), _BLOCKS)
         shift, variance = -patches.pool @ miss, change[first : first + len(patches)].copy()
         for block in np.array_split(np.arange(len(patches)), count) if count else ():
             spread = np.linalg.inv(precision[np.ix_(first + block, first + block)])
@@ -87,5 +87,7 @@ def cross_validate(residuals: Residuals, sizes: Sizes, before: Tensor) -> list[C
         sd = np.sqrt(variance.clip(0)[patches.of] + rows.variances @ parts[index])
         prior = rows.target - rows.design @ each.drivers(before).mean(dim=0).cpu().numpy()
         if count:
-            checks.append(Check(each.source, each.kind, count, miss + shift[patches.of], sd, prior))
+            checks.append(
+                Check(each.index, source, kind, count, miss + shift[patches.of], sd, prior)
+            )
     return checks

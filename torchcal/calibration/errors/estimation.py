@@ -1,6 +1,7 @@
 """The posterior of the errors' sizes, by importance sampling about its mode."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ _ENTRIES, _FEWEST, _MOST = 4_000_000, 160, 2000
 _AT_A_TIME = 400_000
 # The priors are standard normal, and a float holds their tails up to here.
 _REACH = 7.0
-_FREEDOM = 8.0
+_FREEDOM, _SEARCHES = 8.0, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,28 +53,44 @@ def _slopes(residuals: Residuals, points: Tensor) -> tuple[Tensor, Tensor]:
     return heights.detach(), torch.autograd.grad(heights.sum(), points)[0].nan_to_num(0, 0, 0)
 
 
-def _mode(residuals: Residuals) -> Tensor:
-    """The mode `(size,)`, in the coordinates of the prior."""
+def _axes(residuals: Residuals, point: Tensor) -> Tensor:
+    """The root of the covariance that the curvature at a point implies, or the prior's if less."""
+    steps = 1e-4 * torch.eye(len(point)).to(point)
+    slopes = _slopes(residuals, torch.cat([point[None], point + steps]))[1]
+    curvature = (slopes[0] - slopes[1:]) / 1e-4
+    values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
+    return vectors * values.abs().clamp_min(1).rsqrt()
 
-    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        height, slope = _slopes(residuals, residuals.tensor(point[None]))
-        return min(-height.item(), 1e15), -slope[0].cpu().numpy()
+
+def _mode(residuals: Residuals) -> tuple[Tensor, Tensor]:
+    """The mode and its `_axes`, in the coordinates of the prior.
+
+    A map settles its noise a hundred times more sharply than the other sizes, which stalls a plain
+    search. So each search runs along the axes of the point that it starts from.
+    """
+
+    def loss(free: np.ndarray, origin: Tensor, axes: Tensor, base: float) -> tuple[float, Any]:
+        height, slope = _slopes(residuals, (origin + axes @ residuals.tensor(free))[None])
+        return min(base - height.item(), 1e15), -(slope[0] @ axes).cpu().numpy()
 
     sizes = [float(np.sqrt(miss @ miss / max(len(miss), 1))) for miss in residuals.misses]
-    first = residuals.prior.start(sizes)
-    bounds, options = [(-_REACH, _REACH)] * len(first), {"maxfun": 100, "gtol": 0.2, "ftol": 1e-6}
-    found = optimize.minimize(loss, first, jac=True, bounds=bounds, options=options)
-    return residuals.tensor(found.x)
+    starts = residuals.tensor(residuals.prior.starts(sizes))
+    heights = _heights(residuals, starts)[0]
+    point, height = starts[heights.argmax()], heights.max().clamp_min(-1e15).item()
+    for _ in range(_SEARCHES):
+        axes, options = _axes(residuals, point), {"maxfun": 20, "gtol": 0.2}
+        given, zero = (point, axes, height), np.zeros(len(point))
+        found = optimize.minimize(loss, zero, given, "L-BFGS-B", jac=True, options=options)
+        point, height = point + axes @ residuals.tensor(found.x), height - found.fun
+        if found.fun > -1:
+            break
+    return point, axes
 
 
 def size_posterior(residuals: Residuals) -> SizePosterior:
     """The first round draws from the curvature at the mode, the second from the first's moments."""
-    mode = _mode(residuals)
-    steps = 1e-4 * torch.eye(len(mode)).to(mode)
-    slopes = _slopes(residuals, torch.cat([mode[None], mode + steps]))[1]
-    curvature = (slopes[0] - slopes[1:]) / 1e-4
-    values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
-    centre, spread = mode, vectors / values.clamp_min(1) @ vectors.T
+    mode, axes = _mode(residuals)
+    centre, spread = mode, axes @ axes.T
     count = int(np.clip(_ENTRIES // max(len(residuals.miss), 1) ** 2, _FEWEST, _MOST))
     proposals, points, found = [], mode[None], [_heights(residuals, mode[None])]
     for _ in range(2):

@@ -1,7 +1,9 @@
 """What a calibration has learned of reality minus the simulator, cell by cell."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -10,9 +12,12 @@ from torchcal.calibration.errors.patches import distances
 from torchcal.calibration.errors.sizes import Sizes, correlation
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
+from torchcal.core.units import is_elevation, known_unit, words
 
 # A mixture of kernels is read from a table of so many distances.
 _TABLE = 2048
+# Words that leave a quantity what it is, and those that stand for no name.
+_FILLERS = {"water", "flood", "max", "maximum", "peak", "output", "none"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +40,16 @@ class Kernel:
         """The variance that the points of a patch do not share."""
         return (self.variance - self(np.sqrt(2 * spreads))).clip(0)
 
-    def seen(self, centres: np.ndarray, spreads: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        """The covariance of patches that are seen with errors of these `variances`."""
+    def seen(
+        self, centres: np.ndarray, spreads: np.ndarray, variances: np.ndarray, kinship: Any = 1.0
+    ) -> np.ndarray:
+        """The covariance of patches that are seen with errors of these `variances`.
+
+        `kinship` is the correlation of the floods that they were seen in.
+        """
         # The table's rounding must not make it indefinite.
         own = variances + 1e-5 * self.variance
-        return self(distances(centres, centres, spreads, spreads)) + np.diag(own)
+        return kinship * self(distances(centres, centres, spreads, spreads)) + np.diag(own)
 
     def __call__(self, distance: np.ndarray) -> np.ndarray:
         # The table is even in the square root of distance, and so finest where kernels are steep.
@@ -61,7 +71,9 @@ class ModelError:
     Cells up to `damp` above the lower bound count as dry.
 
     The process was seen in patches with `centres` and `spreads`, as `means` with the `variances`.
-    At one posterior draw the means are `means - modes @ loadings[draw]`.
+    At one posterior draw the means are `means - modes @ loadings[draw]`. Where several floods
+    were seen, each patch is `of` one, their errors have the correlation `kinship`, and this is the
+    error of the one numbered `flood`.
 
     Single `cells` were seen as in `Sightings`, with the variance `noise`. A value takes the share
     `trust` of its cell's error upon itself.
@@ -93,17 +105,28 @@ class ModelError:
     noise: np.ndarray
     trust: np.ndarray
     depth_share: float = 1.0
+    flood: int = 0
+    of: np.ndarray = field(default_factory=lambda: np.zeros(1, int))
+    kinship: np.ndarray = field(default_factory=lambda: np.eye(1))
 
     @property
     def kernel(self) -> Kernel:
         return Kernel(self.kind, self.sds, self.lengths)
 
+    def same_cells(self, other: "ModelError") -> bool:
+        """Whether both are of one quantity on one support."""
+        ours, theirs = self.landmarks, other.landmarks
+        alike = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-9)
+        return alike and same_quantity(self.quantity, other.quantity)
+
     def _covariance(self, points: np.ndarray) -> np.ndarray:
-        return self.kernel(distances(points, self.centres, 0.0, self.spreads))
+        lasting = self.kinship[self.flood, self.of]
+        return lasting * self.kernel(distances(points, self.centres, 0.0, self.spreads))
 
     @cached_property
     def _whitening(self) -> np.ndarray:
-        seen = self.kernel.seen(self.centres, self.spreads, self.variances)
+        kinship = self.kinship[np.ix_(self.of, self.of)]
+        seen = self.kernel.seen(self.centres, self.spreads, self.variances, kinship)
         return linalg.solve_triangular(np.linalg.cholesky(seen), np.eye(len(seen)), lower=True)
 
     def mean(self, points: np.ndarray) -> np.ndarray:
@@ -121,6 +144,22 @@ class ModelError:
 def quantity(output: Output) -> str:
     """What an error is an error of."""
     return f"{output.name} ({output.units}, {output.transform})".casefold()
+
+
+def same_quantity(one: str, other: str) -> bool:
+    """Whether two results of `quantity` are one, however it is spelled or left unnamed."""
+    (*ours, transform), (*theirs, other_transform) = _parts(one), _parts(other)
+    pairs = zip(ours, theirs, strict=True)
+    return transform == other_transform and all(a == b or not a or not b for a, b in pairs)
+
+
+def _parts(text: str) -> tuple[str, str, str]:
+    """The name, units and transform in what `quantity` returns, in one spelling."""
+    match = re.fullmatch(r"(.*) \((.*), (\w+)\)", text, re.DOTALL)
+    name, units, transform = match.groups() if match else (text, "none", "none")
+    kept = [word for word in words(name) if word not in _FILLERS and not known_unit(word)]
+    name = "elevation" if is_elevation(name) else "".join(kept).removeprefix("water")
+    return name, known_unit(units) or "".join(words(units)).replace("none", ""), transform
 
 
 def landmarks(support: Support) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From the residuals and the sizes of error to the error of each cell."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,28 +9,51 @@ from torchcal.calibration.errors.field import Kernel, ModelError, landmarks, qua
 from torchcal.calibration.errors.pooled import Pooled, Shore
 from torchcal.calibration.errors.residuals import Residuals
 from torchcal.calibration.errors.sizes import Sizes, stretch
+from torchcal.calibration.joint.floods import Flood
 from torchcal.calibration.likelihoods.rows import NOISE, Part, Sightings
-from torchcal.calibration.surrogate import Surrogate
 
 
-def learn_error(
-    emulator: Surrogate, residuals: Residuals, sizes: Sizes, coefficients: np.ndarray
-) -> ModelError:
-    """Given the `coefficients (draws, components)` at every posterior draw."""
-    best, centre = residuals.best, coefficients.mean(axis=0)
-    relief = replace(best.relief, values=emulator.latent(centre[None])[0])
+def learn_errors(residuals: Residuals, sizes: Sizes, states: np.ndarray) -> dict[Flood, ModelError]:
+    """Each flood's error, learned from all of them, given the state at every posterior draw."""
+    centre, floods = states.mean(axis=0), [each.flood for each in residuals.terms]
+    members = {flood: [i for i, each in enumerate(floods) if each is flood] for flood in floods}
+    fields, tables = zip(
+        *(_seen(residuals, sizes, centre, i) for i in members.values()), strict=True
+    )
+    pooled, first = Pooled.joined(tables), [each[0] for each in members.values()]
+    modes, loadings = _modes(pooled.design, states - centre)
+    shared: dict[str, Any] = {key: value for key, value in vars(pooled).items() if key != "design"}
+    shared |= {
+        "modes": modes,
+        "loadings": loadings,
+        "of": np.repeat(np.arange(len(tables)), list(map(len, tables))),
+        "kinship": residuals.kinship[np.ix_(first, first)],
+    }
+    return {flood: ModelError(**fields[n], **shared, flood=n) for n, flood in enumerate(members)}
+
+
+def _seen(
+    residuals: Residuals, sizes: Sizes, centre: np.ndarray, members: list[int]
+) -> tuple[dict[str, Any], Pooled]:
+    """The fields of one flood's `ModelError` that are its own, and the patches of its terms."""
+    first, best = residuals.terms[members[0]], residuals.bests[members[0]]
+    emulator, picks = first.flood.emulator, np.eye(len(centre))
+    own_columns = first.columns[: len(emulator.basis)]
+    relief = replace(best.relief, values=emulator.latent(centre[None, own_columns])[0])
     kernel = Kernel.of(sizes, residuals.prior.kind)
     parts, growth = sizes.parts.mean(dim=0).cpu().numpy(), sizes.growth.mean().item()
     shape, rough = best.shape * stretch(growth, best.level), parts[0, [Part.ROUGH, Part.STEEP]]
     tables, sightings, unshared = [], [], []
-    for each, rows, own in zip(residuals.observed, residuals.rows, parts, strict=True):
-        if each.kind == "extent":
-            rows = replace(rows.take(slice(0)), design=coefficients[:0])
+    for index in members:
+        term, rows, own = residuals.terms[index], residuals.rows[index], parts[index]
+        if term.model.kind == "extent":
+            rows = replace(rows.take(slice(0)), design=picks[:0, term.columns])
         rows = replace(rows, gain=rows.gain * stretch(growth, rows.level))
-        tables.append(Pooled.of_values(rows, own, kernel, centre))
-        seen = each.sightings(best)
+        table = Pooled.of_values(rows, own, kernel, centre[term.columns])
+        tables.append(replace(table, design=table.design @ picks[term.columns]))
+        seen = term.model.sightings(residuals.bests[index])
         sightings.append(replace(seen, variances=seen.variances * own))
-        within = np.median(kernel.unshared(tables[-1].spreads)) if len(rows) else 0.0
+        within = np.median(kernel.unshared(table.spreads)) if len(rows) else 0.0
         unshared.append(within * shape[seen.cells] ** 2)
     pooled, seen = Pooled.joined(tables), Sightings.joined(sightings)
     noise = np.maximum(seen.variances[:, NOISE].sum(axis=1), seen.least_noise)
@@ -38,37 +62,30 @@ def learn_error(
     if seen.alone.any():
         shore = Shore(emulator, relief, shape, seen.take(seen.alone), pooled)
         # An image's pixels say more of the sizes than its patches did, unless a map has said more.
-        kinds = {each.kind for each in residuals.observed}
+        kinds = {residuals.terms[index].model.kind for index in members}
         if "extent" in kinds and "field" not in kinds:
             level = max(kernel.variance**0.5, residuals.prior.expected)
             kernel, rough = shore.most_probable(residuals)
             # A hedge or a misplaced image moves a shore as metres of water would, but adds none.
             depth_share = min(level / kernel.variance**0.5, 1.0)
-        pooled = Pooled.joined([pooled, shore.pooled(kernel, rough)[0]])
-    modes, loadings = _modes(pooled.design, coefficients - centre)
-    return ModelError(
-        **vars(kernel),
-        quantity=quantity(emulator.output),
-        landmarks=landmarks(emulator.support),
-        reference=relief.values,
-        damp=relief.damp,
-        shape=shape.astype(np.float32),
-        rough=float(rough[0]),
-        steep=float(rough[1]),
-        centres=pooled.centres,
-        spreads=pooled.spreads,
-        means=pooled.means,
-        variances=pooled.variances,
-        modes=modes,
-        loadings=loadings,
-        cells=seen.cells,
-        values=seen.values,
-        side=seen.side.astype(np.int8),
-        rate=seen.rate,
-        noise=noise,
-        trust=local / (local + noise + 1e-300),
-        depth_share=depth_share,
-    )
+        table = shore.pooled(kernel, rough)[0]
+        pooled = Pooled.joined([pooled, replace(table, design=table.design @ picks[own_columns])])
+    return vars(kernel) | {
+        "quantity": quantity(emulator.output),
+        "landmarks": landmarks(emulator.support),
+        "reference": relief.values,
+        "damp": relief.damp,
+        "shape": shape.astype(np.float32),
+        "rough": float(rough[0]),
+        "steep": float(rough[1]),
+        "cells": seen.cells,
+        "values": seen.values,
+        "side": seen.side.astype(np.int8),
+        "rate": seen.rate,
+        "noise": noise,
+        "trust": local / (local + noise + 1e-300),
+        "depth_share": depth_share,
+    }, pooled
 
 
 def _modes(design: np.ndarray, departures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,9 @@
 """The residuals at the best fit, and how likely they are under given sizes of error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +15,9 @@ from torchcal.calibration.config import DiscrepancyConfig
 from torchcal.calibration.errors.patches import Patches, distances
 from torchcal.calibration.errors.sizes import SizePrior, Sizes, correlation, stretch
 from torchcal.calibration.likelihoods.best_fit import BestFit
-from torchcal.calibration.likelihoods.rows import ObservationModel, Part, Rows
-from torchcal.calibration.surrogate import Surrogate, typical_spread
+from torchcal.calibration.likelihoods.rows import Part, Rows, Term
+from torchcal.calibration.likelihoods.search import Optimum
+from torchcal.calibration.surrogate import typical_spread
 
 # Large observations share so many patches, but each gets a few.
 _PATCHES, _FEW = 160, 32
@@ -26,38 +30,46 @@ class Residuals:
     parameters are integrated out, as in restricted maximum likelihood: the fit has absorbed all
     error that looks like a change of them, which would otherwise make errors seem small.
 
-    By observation, `rows` are those read as values, `dry` the others, `fitted` the drivers at the
-    best fit and `slopes (drivers, directions)` their change per sd of the prior. Tensors have the
-    patches of all observations along their first axis.
+    The `terms` are of floods at one place, whose model errors have the correlation `kinship (terms,
+    terms)`. By term, `bests` are the best fits, `rows` those read as values, `dry` the others,
+    `fitted` the drivers at the `optimum` and `slopes (drivers, directions)` their change per sd of
+    the prior. Tensors have the patches of all terms along their first axis.
     """
 
     def __init__(
         self,
-        emulator: Surrogate,
-        observed: Sequence[ObservationModel],
-        best: BestFit,
+        terms: Sequence[Term],
+        bests: Sequence[BestFit],
+        kinship: np.ndarray,
+        optimum: Optimum,
         config: DiscrepancyConfig,
     ) -> None:
-        self.observed, self.best, self.device = observed, best, emulator.device
-        every = [each.rows(best) for each in observed]
+        self.terms, self.bests, self.kinship, self.optimum = terms, bests, kinship, optimum
+        self._config, self.device = config, optimum.elite.device
+        every = _aligned([t.model.rows(b) for t, b in zip(terms, bests, strict=True)], terms, bests)
         self.rows = [rows.take(~rows.dry) if rows.dry.any() else rows for rows in every]
         self.dry = [rows.take(rows.dry) for rows in every]
-        near = self.tensor(np.vstack([best.coefficients, best.nearby]))
-        driven = [each.drivers(near).cpu().numpy() for each in observed]
+        near = self.tensor(np.vstack([optimum.state, optimum.nearby]))
+        driven = [each.drivers(near).cpu().numpy() for each in terms]
         self.fitted = [each[0] for each in driven]
-        self.slopes = [(each[1:] - each[0]).T / best.steps for each in driven]
+        self.slopes = [(each[1:] - each[0]).T / optimum.steps for each in driven]
         self.misses = [
             r.target - r.design @ at for r, at in zip(self.rows, self.fitted, strict=True)
         ]
         large = sum(len(rows) > _FEW for rows in self.rows)
         most = max(_PATCHES // max(large, 1), _FEW)
         self.patches = [Patches.of_rows(rows, most) for rows in self.rows]
+        self.offset = self.tensor(optimum.offset)
         self._pool()
         unknown = [bool(rows.variances[:, Part.EVEN].any()) for rows in every]
-        grows = all(each.kind != "extent" for each in observed)  # a shore has only one depth
-        self.prior = SizePrior(
-            config, typical_spread(emulator), *_extents(best, config), unknown, grows=grows
-        )
+        grows = all(each.model.kind != "extent" for each in terms)  # a shore has only one depth
+        spread = typical_spread(terms[0].flood.emulator)
+        self.prior = SizePrior(config, spread, *_extents(bests[0], config), unknown, grows=grows)
+
+    def alone(self, index: int) -> "Residuals":
+        """Those of one term, as if there were no other."""
+        one = slice(index, index + 1)
+        return Residuals(self.terms[one], self.bests[one], np.eye(1), self.optimum, self._config)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
@@ -73,6 +85,7 @@ class Residuals:
         self.owner = torch.tensor(owner, device=self.device)
         self._level = self.pooled([r.level for r in rows])
         self.miss, self._gain = self.pooled(self.misses), self.pooled([r.gain for r in rows])
+        self._even = self.pooled([r.gain / r.shape for r in rows])
         self.tangent = self.pooled([r.design @ s for r, s in zip(rows, self.slopes, strict=True)])
         own = linalg.block_diag(*(p.pool @ r.own for p, r in zip(patches, rows, strict=True)))
         patterns = torch.cat([self.pooled([r.errors for r in rows]), self.tensor(own)], dim=1)
@@ -80,6 +93,9 @@ class Residuals:
         centres = np.concatenate([each.centres for each in patches])
         spreads = np.concatenate([each.spreads for each in patches])
         self._distances = self.tensor(distances(centres, centres, spreads, spreads))
+        self._lasting = self.tensor(self.kinship[np.ix_(owner, owner)])
+        twins = (distances(centres, centres, 0.0, 0 * spreads) == 0) & (owner != owner[:, None])
+        self._twins = self._lasting * self.tensor(twins) if twins.any() else None
         means = [p.mean_variances(r.variances) for p, r in zip(patches, rows, strict=True)]
         self.mean_shapes = self.tensor(np.concatenate(means))
         self._own_share = self.pooled([each.pool.sum(axis=0) for each in patches])
@@ -89,11 +105,21 @@ class Residuals:
     def _sd(self, sizes: Sizes) -> Tensor:
         return sizes.smooth[:, None] * self._gain * stretch(sizes.growth[:, None], self._level)
 
-    def smooth(self, sizes: Sizes) -> Tensor:
-        """The covariance `(draws, patches, patches)` of the smooth error that a patch shares."""
-        sd = self._sd(sizes)
+    def smooth(self, sizes: Sizes, *, even: bool = False) -> Tensor:
+        """The covariance `(draws, patches, patches)` of the smooth error that a patch shares.
+
+        If `even`, the error is of one size everywhere.
+        """
+        sd = sizes.smooth[:, None] * self._even if even else self._sd(sizes)
         shared = correlation(self._distances, sizes.length[:, None, None], self.prior.kind)
-        return sd[:, :, None] * shared * sd[:, None]
+        shared = sd[:, :, None] * (shared * self._lasting if len(self.terms) > 1 else shared)
+        shared = shared * sd[:, None]
+        if self._twins is None or even:
+            return shared
+        # Two observations of the very same cells share the rough error there too.
+        rough = (sizes.parts[:, self.owner] * self.mean_shapes)[..., [Part.ROUGH, Part.STEEP]]
+        sd = (rough.sum(dim=-1) + self.unshared(sizes) * self._own_share + 1e-300).sqrt()
+        return shared + sd[:, :, None] * self._twins * sd[:, None]
 
     def unshared(self, sizes: Sizes) -> Tensor:
         """The variance `(draws, patches)` of the rest of the smooth error, in one reading."""
@@ -111,12 +137,25 @@ class Residuals:
         total = total if self.prior.kind == "none" else total + self.smooth(sizes)
         return total + (self.independent(sizes) + 1e-12 * total.diagonal(0, 1, 2)).diag_embed()
 
+    def dry_variance(self, term: int, sizes: Sizes) -> Tensor:
+        """That of each of a term's `dry` rows, as a mean over the draws."""
+        rows, tensor = self.dry[term], self.tensor
+        smooth = sizes.smooth.square().mean() * tensor(rows.gain**2)
+        emulator = sizes.emulator.square().mean() * tensor(np.square(rows.errors).sum(axis=1))
+        return tensor(rows.variances) @ sizes.parts[:, term].mean(dim=0) + smooth + emulator
+
+    def marginal(self, sizes: Sizes) -> tuple[Tensor, Tensor]:
+        """The `covariance` with the parameters' prior in it, and the miss at that prior's mean."""
+        covariance = self.covariance(sizes) + self.tangent @ self.tangent.T
+        covariance += 1e-12 * covariance.diagonal(0, 1, 2).diag_embed()
+        return covariance, self.miss + self.tangent @ self.offset
+
     def log_likelihood(self, sizes: Sizes) -> tuple[Tensor, Tensor]:
         """Of each draw, and the information about the parameters that it leaves."""
         root, failed = torch.linalg.cholesky_ex(self.covariance(sizes))
         columns = torch.column_stack([self.tangent, self.miss]).expand(len(root), -1, -1)
         white = torch.linalg.solve_triangular(root, columns, upper=False)
-        means, information = integrated(white.mT @ white, self.tensor(self.best.offset))
+        means, information = integrated(white.mT @ white, self.offset)
         squares, shapes, gaps, freedom = self._steps
         apart = 1 - correlation(gaps, sizes.length[:, None], self.prior.kind)
         expected = (sizes.parts[:, self.owner] * shapes).sum(dim=-1) + (freedom == 0)
@@ -138,6 +177,20 @@ def integrated(gram: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     pull = torch.linalg.solve_triangular(root, (gram[:, :-1, -1] - offset)[..., None], upper=False)
     information = 2 * root.diagonal(0, 1, 2).log().sum(dim=1)
     return -0.5 * (gram[:, -1, -1] - pull.square().sum(dim=(1, 2)) + information), information
+
+
+def _aligned(every: Sequence[Rows], terms: Sequence[Term], bests: Sequence[BestFit]) -> list[Rows]:
+    """The rows with a column of `errors` for each run, so that floods of one emulator share it."""
+    keys = [[(t.flood.emulator, run) for run in b.runs] for t, b in zip(terms, bests, strict=True)]
+    runs = list(dict.fromkeys(chain(*keys)))
+    return [
+        rows if own == runs else replace(rows, errors=rows.errors @ _places(own, runs))
+        for rows, own in zip(every, keys, strict=True)
+    ]
+
+
+def _places(some: list[Any], among: list[Any]) -> np.ndarray:
+    return np.eye(len(among))[[among.index(each) for each in some]]
 
 
 def _steps(rows: Rows, patches: Patches, miss: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -67,7 +67,8 @@ class SizePrior:
         grows: bool,
     ) -> None:
         self.kind, self.lengths, self.steep, self.unknown = config.name, lengths, steep, unknown
-        self._spread, self.expected = spread, config.sd or EXPECTED * spread
+        self._spread, self.expected_noise = spread, EXPECTED * spread
+        self.expected = config.sd or self.expected_noise
         model = {"none": [], "smooth": ["smooth", "length"]}
         # Even white error cannot be told from noise of unknown size, and is then taken for noise.
         rough = ["steep"] if all(unknown) else ["steep", "rough"]
@@ -106,13 +107,14 @@ class SizePrior:
         """The point with these `values` along the `model_axes`, and at the median of the others."""
         return np.pad(values.clip(-7, 7), (0, self.size - len(values)))
 
-    def start(self, residuals: list[float]) -> np.ndarray:
-        """A point at which the errors share each observation's root mean square residual."""
-        sizes = {f"noise{i}": rms / (EXPECTED * self._spread) for i, rms in enumerate(residuals)}
+    def starts(self, residuals: list[float]) -> np.ndarray:
+        """Points from rough to smooth, whose errors share each observation's RMS residual."""
+        sizes = {f"noise{i}": rms / self.expected_noise for i, rms in enumerate(residuals)}
         sizes["smooth"] = float(np.median(residuals)) / self.expected / 2
         known = torch.tensor([sizes.get(axis, 1.0) for axis in self._axes], dtype=torch.float64)
         points = ndtri(1 - (1 + known / 3) ** -3).clamp(-5, 5).numpy()
-        return np.where([axis in sizes for axis in self._axes], points, 0)
+        lengths = np.outer([-1, 0, 1, 2], np.isin(self._axes, "length"))
+        return np.where([axis in sizes for axis in self._axes], points, lengths)
 
 
 def _lomax(normal: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class Shoreline:
     """An `Extent`, through the cells that are wet in some runs and dry in others."""
 
     kind = "extent"
+    datum: tuple[float, float] | None = None
 
     def __init__(self, extent: Extent, emulator: Surrogate) -> None:
         self.source, self._emulator = extent.source, emulator
@@ -112,12 +113,14 @@ class Shoreline:
         variances = np.zeros((len(gain), len(Part)))
         variances[:, Part.GIVEN] = rate * (1 - rate) / self._counts + (gain * self._level) ** 2
         variances[:, Part.EVEN] = variances[:, Part.GROWING] = gain**2
+        shape = self._pool @ best.shape[self._cells]
         return Rows(
             design=np.eye(len(gain)),
             target=self._seen,
             errors=slopes @ best.patterns[:, self._columns].T,
             own=gain[:, None] * offset,
-            gain=gain * (self._pool @ best.shape[self._cells]),
+            gain=gain * shape,
+            shape=shape,
             level=np.ones(len(gain)),
             points=self._points,
             variances=variances,

@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 
 from torchcal.calibration.constants import PATTERNS
+from torchcal.calibration.errors.broad import broad_excess
 from torchcal.calibration.errors.residuals import Residuals, integrated
 from torchcal.calibration.errors.sizes import Sizes
-from torchcal.calibration.likelihoods.rows import Part, Rows
+from torchcal.calibration.likelihoods.rows import Part
 
 
 class LocalLikelihood:
@@ -23,32 +24,53 @@ class LocalLikelihood:
         self._fitted = residuals.tensor(np.concatenate(residuals.fitted))
         self._slopes = residuals.tensor(np.concatenate(residuals.slopes))
         self._products, self._means = _products(residuals)
+        self._shared = self._shared_error()
         squares = self._protected()
-        plane = torch.block_diag(self._slopes, torch.ones_like(self._slopes[:1, :1]))
-        self._linear = plane.T @ squares @ plane
+        self.linear = self._linear(squares)
         # The sizes were drawn given the observations, so no Gaussian may count them again.
-        self._log_weights = -integrated(self._linear, residuals.tensor(residuals.best.offset))[0]
+        self._log_weights = -integrated(self.linear, residuals.offset)[0]
         values, vectors = torch.linalg.eigh(squares)
         self._roots = (vectors * values.clamp_min(0).sqrt()[:, None]).transpose(0, 1).flatten(1)
-        self._dry = {
-            index: self._censored(rows, sizes.parts[:, index].mean(dim=0))
-            for index, rows in enumerate(residuals.dry)
-            if len(rows)
-        }
+        self._dry = {}
+        for index, rows in enumerate(residuals.dry):
+            if len(rows):
+                sd = residuals.dry_variance(index, sizes).sqrt()
+                design, limit = residuals.tensor(rows.design), residuals.tensor(rows.target)
+                self._dry[index] = design / sd[:, None], limit / sd
 
-    def _protected(self) -> Tensor:
-        """The quadratic forms `(draws, drivers + 1, drivers + 1)` in `(-shift of drivers, 1)`."""
+    def _shared_error(self) -> tuple[Tensor, Tensor] | None:
+        """Each patch's variance from smooth error, and the covariance that patches share."""
         residuals, sizes = self._residuals, self._sizes
-        counts = residuals.tensor(np.array([len(rows) for rows in residuals.rows]))
-        crowd = residuals.mean_shapes[:, Part.EMULATOR] * counts[residuals.owner] / PATTERNS
-        independent = residuals.independent(sizes) + crowd
-        if residuals.prior.kind == "none" or not len(crowd):
-            return self._weighted(independent)[0]
+        if residuals.prior.kind == "none" or not len(residuals.miss):
+            return None
         smooth = residuals.smooth(sizes)
         own = smooth.diagonal(0, 1, 2)
+        broad = broad_excess(residuals, sizes) if residuals.prior.kind == "auto" else 0
+        return own, smooth + broad - own.diag_embed()
+
+    def _linear(self, squares: Tensor) -> Tensor:
+        """The quadratic forms `(draws, directions + 1, directions + 1)` in `(-step, 1)`."""
+        plane = torch.block_diag(self._slopes, torch.ones_like(self._slopes[:1, :1]))
+        return plane.T @ squares @ plane
+
+    def without(self, term: int) -> Tensor:
+        """What `linear` would be without one term."""
+        return self._linear(self._protected(self._residuals.owner == term))
+
+    def _protected(self, ignored: Tensor | None = None) -> Tensor:
+        """The quadratic forms `(draws, drivers + 1, drivers + 1)` in `(-shift of drivers, 1)`."""
+        residuals = self._residuals
+        counts = residuals.tensor(np.array([len(rows) for rows in residuals.rows]))
+        crowd = residuals.mean_shapes[:, Part.EMULATOR] * counts[residuals.owner] / PATTERNS
+        independent = residuals.independent(self._sizes) + crowd
+        if ignored is not None:
+            independent = independent.masked_fill(ignored, torch.inf)
+        if self._shared is None:
+            return self._weighted(independent)[0]
         # Each direction is widened by an error along itself, which moves no mode.
+        own, shared = self._shared
         squares, axes, pulls = self._weighted(independent + own)
-        more, turn = torch.linalg.eigh(pulls @ (smooth - own.diag_embed()) @ pulls.mT)
+        more, turn = torch.linalg.eigh(pulls @ shared @ pulls.mT)
         more = more.clamp_min(0)
         along = squares[..., :-1] @ axes @ turn * (more / (1 + more)).sqrt()[:, None]
         return squares - along @ along.mT
@@ -72,34 +94,19 @@ class LocalLikelihood:
         design = self._means[:, count:-1] - self._means[:, :count] @ explained[..., :-1]
         return squares, axes, (design @ axes / variances[..., None]).mT
 
-    def _censored(self, rows: Rows, parts: Tensor) -> tuple[Tensor, Tensor]:
-        """The dry rows' design and limits, in units of their typical sd."""
-        tensor = self._residuals.tensor
-        smooth = self._sizes.smooth.square().mean() * tensor(rows.gain**2)
-        emulator = self._sizes.emulator.square().mean() * tensor(np.square(rows.errors).sum(axis=1))
-        sd = (tensor(rows.variances) @ parts + smooth + emulator).sqrt()
-        return tensor(rows.design) / sd[:, None], tensor(rows.target) / sd
-
-    def by_draw(self, coefficients: Tensor) -> Tensor:
+    def by_draw(self, state: Tensor) -> Tensor:
         """The log likelihood `(points, draws)` under each draw of the sizes."""
-        drivers = [each.drivers(coefficients) for each in self._residuals.observed]
+        drivers = [each.drivers(state) for each in self._residuals.terms]
         shifts = self._fitted - torch.cat(drivers, dim=1)
         white = torch.addmm(self._roots[-1], shifts, self._roots[:-1])
-        squares = white.unflatten(1, (len(self._linear), -1)).square().sum(dim=2)
+        squares = white.unflatten(1, (len(self.linear), -1)).square().sum(dim=2)
         total = self._log_weights - 0.5 * squares
         for index, (design, limit) in self._dry.items():
             total = total + torch.special.log_ndtr(limit - drivers[index] @ design.T).sum(1, True)
         return total
 
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        return self.by_draw(coefficients).logsumexp(dim=1)
-
-    def unbounded(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where in the cube the fit would lie without its bounds, and the sd of that place."""
-        best, linear = self._residuals.best, self._linear[len(self._linear) // 2].cpu().numpy()
-        covariance = np.linalg.inv(linear[:-1, :-1] + np.diag(best.prior_sd**2))
-        step = covariance @ linear[:-1, -1]
-        return best.cube + step * best.prior_sd, np.sqrt(covariance.diagonal()) * best.prior_sd
+    def __call__(self, state: Tensor) -> Tensor:
+        return self.by_draw(state).logsumexp(dim=1)
 
 
 def _products(residuals: Residuals) -> tuple[Tensor, Tensor]:

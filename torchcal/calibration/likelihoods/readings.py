@@ -11,9 +11,10 @@ from torchcal.calibration.errors.suspects import suspects
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.likelihoods.rows import NOISE, Comparison, Part, Rows, Sightings
 from torchcal.calibration.surrogate import Surrogate, typical_spread
-from torchcal.core.errors import warn
+from torchcal.core.errors import InputError, warn
 from torchcal.core.observations import Marks, Measured
 from torchcal.core.observing import Placed, place
+from torchcal.core.supports import Grid, Mesh
 from torchcal.emulation.novelty import novelty
 
 # The first search looks at so many readings, and the likelihood at so many dry ones.
@@ -55,7 +56,33 @@ class Readings:
         origin = emulator.latent(np.zeros((1, len(emulator.basis))))[0]
         self.target = self._values - placed.matrix @ origin
         self._spread = typical_spread(emulator)
+        self._fitted = len(emulator.space) - bool(emulator.space.mixture)
         self._last: _Sorted | None = None
+        self._runs, self.datum = emulator.fine_coefficients, None
+        if observation.datum_offset == "infer":
+            self.datum = self._datum_range()
+            self.design = np.column_stack([self.design, -1.0 * ~placed.dry])
+
+    def _datum_range(self) -> tuple[float, float]:
+        """Wide enough for any run to fit, so that it tells nothing of the parameters."""
+        emulator, wet = self._emulator, ~self._placed.dry
+        mapped = self._placed.ordered and isinstance(emulator.support, Grid | Mesh)
+        if emulator.output.transform or mapped or wet.sum() < 2:
+            raise InputError(
+                f"{self.source}: datum_offset=infer needs two or more marks or readings of a "
+                "gauge, and an output without a log transform. Give the offset as a number."
+            )
+        offsets = self._runs @ self.design[wet].mean(axis=0) - np.median(self.target[wet])
+        margin = np.ptp(offsets) + np.ptp(self.target[wet]) / 2 + self._spread
+        return float(offsets.min() - margin), float(offsets.max() + margin)
+
+    def _offsets(self, best: BestFit) -> np.ndarray:
+        """What an inferred datum adds to each reading."""
+        return best.coefficients[-1] * ~self._placed.dry * bool(self.datum)
+
+    def _floor(self, best: BestFit) -> float | None:
+        """The value at which a map or a series is cut off."""
+        return best.relief.lower if self._placed.ordered and not self.datum else None
 
     def drivers(self, coefficients: Tensor) -> Tensor:
         return coefficients
@@ -73,14 +100,14 @@ class Readings:
     def _sorted(self, best: BestFit) -> _Sorted:
         if self._last is not None and self._last.best is best:
             return self._last
-        residual, lower = self.target - self.design @ best.coefficients, best.relief.lower
+        residual, lower = self.target - self.design @ best.coefficients, self._floor(best)
         dry = self._placed.dry
-        if self._placed.ordered and lower is not None:
+        if lower is not None:
             dry = self._values <= lower
         noise = self._noise(residual[~dry], self.sd[~dry])
         clearance = CLEARANCE * np.where(np.isnan(self.sd), noise, self.sd)
         wet = ~dry | (residual < -clearance)  # a dry reading where the fit is wet is plainly a miss
-        if self._placed.ordered and lower is not None and dry.any():
+        if lower is not None and dry.any():
             height = self._values - lower
             wet = (height - residual > clearance) | (height > 2 * clearance)
         variances = np.zeros((len(wet), len(Part)))
@@ -92,7 +119,7 @@ class Readings:
         sd = np.sqrt(variances[wet][:, [Part.GIVEN, Part.EMULATOR]].sum(axis=1))
         slack = np.hypot(2 * np.sqrt(variances[wet, Part.STEEP]), SLIGHT * self._spread)
         suspect = np.zeros_like(wet)
-        suspect[wet] = suspects(residual[wet], self.points[wet], sd, slack, len(best.steps))
+        suspect[wet] = suspects(residual[wet], self.points[wet], sd, slack, self._fitted)
         self._last = _Sorted(best, residual, noise, variances, wet & ~suspect, ~wet, suspect)
         return self._last
 
@@ -121,17 +148,19 @@ class Readings:
         dry = np.flatnonzero(found.dry & self.varies)
         used = found.wet.copy()
         used[dry[:: len(dry) // _MOST_DRY + 1]] = True
-        if self._placed.ordered and best.relief.lower is not None:
-            limit = best.relief.lower + 2 * CLEARANCE * np.nan_to_num(self.sd, nan=found.noise)
+        if (lower := self._floor(best)) is not None:
+            limit = lower + 2 * CLEARANCE * np.nan_to_num(self.sd, nan=found.noise)
             target = np.where(found.dry, target - self._values + limit, target)
         latent = np.nan_to_num(best.relief.values)
         doubts = [each[used] @ latent for each in self._placed.doubts()]
+        shape = (self._placed.matrix @ best.shape)[used]
         return Rows(
             design=self.design[used],
             target=target[used],
             errors=self._errors(best, used),
             own=np.reshape(doubts, (len(doubts), used.sum())).T,
-            gain=(self._placed.matrix @ best.shape)[used],
+            gain=shape,
+            shape=shape,
             level=(self._placed.matrix @ best.level)[used],
             points=self.points[used],
             variances=found.variances[used],
@@ -151,7 +180,9 @@ class Readings:
             least_noise=found.noise**2 * np.isnan(self.sd) * self._placed.ordered,
             variances=found.variances,
         )
-        return seen.take((np.diff(matrix.indptr) == 1) & ~found.suspect)
+        # Under an unknown datum, one value alone says nothing of its cell.
+        certain = ~found.suspect & (found.dry | (not self.datum))
+        return seen.take((np.diff(matrix.indptr) == 1) & certain)
 
     def compare(self, best: BestFit) -> Comparison:
         found, rows = self._sorted(best), self.rows(best)
@@ -161,19 +192,21 @@ class Readings:
         expected = noise + np.square(np.hstack([rows.errors, rows.own])).sum(axis=1)
         counted = ~rows.dry | rows.dry.all()
         seen = ~found.suspect & (self.varies | found.wet | ~self.varies.any())
-        runs = self._emulator.fine_coefficients @ self.design[seen].T
+        offsets = self._offsets(best)
+        observed, runs = self._placed.values + offsets, self._runs
+        runs = runs @ self.design[seen, : runs.shape[1]].T
         allowed = np.hypot(found.noise, SLIGHT * self._spread)
-        fitted = self._emulator.to_output(self._values - found.residual)
+        fitted = self._emulator.to_output(self._values + offsets - found.residual)
         return Comparison(
             source=self.source,
             kind=self.kind,
             points=self.points,
-            observed=self._placed.values,
+            observed=observed,
             fitted=fitted,
             misfit=float(np.sqrt((residual**2 / expected)[counted].sum() / max(counted.sum(), 1))),
-            novelty=float(novelty(runs, self.target[seen], allowed)),
+            novelty=float(novelty(runs, (self.target + offsets)[seen], allowed)),
             suspects=tuple(
-                f"{self._placed.label(row)} ({self._placed.values[row]:.4g} where the fit has "
+                f"{self._placed.label(row)} ({observed[row]:.4g} where the fit has "
                 f"{fitted[row]:.4g})"
                 for row in np.argsort(-abs(found.residual) * found.suspect)[: found.suspect.sum()]
             ),

@@ -76,7 +76,7 @@ class ReducedLikelihood:
         residual = self._target - self._emulator.coefficient_mean(settings) @ basis.T
         return residual.where(failed[:, None] == 0, torch.nan)[..., None], factor
 
-    def errors(self, settings: Tensor, sites: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def errors(self, sites: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The sampled error scales under the names and in the units that users see."""
         named = {} if self._known else {"noise_sd": sites["precision"].rsqrt()}
         return named | ({"discrepancy_sd": sites["discrepancy"]} if self.bumps else {})

@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from torch import Tensor
 
+from torchcal.calibration.joint.floods import Flood
 from torchcal.calibration.likelihoods.best_fit import BestFit
 
 
@@ -48,8 +49,9 @@ class Rows(Table):
 
     `design` is `(rows, drivers)`; `errors` and `own` have a column per pattern. The standard normal
     `z` is shared by all observations, and `z'` by the rows of this one. The smooth model error is
-    that at `points`, and may grow with the `level`. `variances (rows, parts)` has the shape of each
-    `Part` of the rest. A `dry` row says only that the right side stayed below its target.
+    that at `points`, and may grow with the `level`; of its `gain`, the factor `shape` follows the
+    study's levels. `variances (rows, parts)` has the shape of each `Part` of the rest. A `dry` row
+    says only that the right side stayed below its target.
     """
 
     design: np.ndarray
@@ -57,6 +59,7 @@ class Rows(Table):
     errors: np.ndarray
     own: np.ndarray
     gain: np.ndarray
+    shape: np.ndarray
     level: np.ndarray
     points: np.ndarray
     variances: np.ndarray
@@ -102,10 +105,14 @@ class Comparison:
 
 
 class ObservationModel(Protocol):
-    """One observation, of the `kind` marks, field or extent."""
+    """One observation, of the `kind` marks, field or extent.
+
+    If its `datum` is unknown within this range, that is one more coefficient, after the emulator's.
+    """
 
     source: str
     kind: str
+    datum: tuple[float, float] | None
 
     def drivers(self, coefficients: Tensor) -> Tensor:
         """What the rows are linear in, `(points, drivers)` from `(points, components)`."""
@@ -118,3 +125,16 @@ class ObservationModel(Protocol):
     def sightings(self, best: BestFit) -> Sightings: ...
 
     def compare(self, best: BestFit) -> Comparison: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The observation at an `index`, whose coefficients are these `columns` of the state."""
+
+    index: int
+    model: ObservationModel
+    flood: Flood
+    columns: np.ndarray
+
+    def drivers(self, state: Tensor) -> Tensor:
+        return self.model.drivers(state[:, self.columns])

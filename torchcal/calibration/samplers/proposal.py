@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchcal.calibration.samplers.mixture import Mixture
+
 _FREEDOM = 8
 _ITERATIONS = 12
 _MOST_COMPONENTS = 12
@@ -10,42 +12,18 @@ _MOST_COMPONENTS = 12
 _PARTICLES = 25
 
 
-class Proposal:
+class Proposal(Mixture):
     """Follows curved ridges and separate modes; its heavy tails keep Metropolis from sticking."""
+
+    _pseudo = 3.0
 
     def __init__(self, points: Tensor) -> None:
         count, size = points.shape
-        self.centre = points.mean(dim=0)
-        spread = torch.cov(points.T).reshape(size, size)
-        self._root = torch.linalg.cholesky(spread + torch.diag(1e-12 * spread.diagonal() + 1e-24))
-        white = self._whiten(points)
         components = min(max(count // (_PARTICLES * size), 1), _MOST_COMPONENTS)
-        nearest = torch.cdist(white[_seeds(white, components)], white).argmin(dim=0)
-        membership = torch.nn.functional.one_hot(nearest, components).T.to(white)
-        for _ in range(_ITERATIONS):
-            self._fit(white, membership)
-            joint = self._log_weights[:, None] - 0.5 * self._distances(white) - self._log_volumes()
-            membership = joint.softmax(dim=0)
+        super().__init__(points, components, _ITERATIONS)
 
-    def _whiten(self, points: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self._root, (points - self.centre).T, upper=False).T
-
-    def _fit(self, white: Tensor, membership: Tensor) -> None:
-        counts = membership.sum(dim=1) + 1e-9
-        self._means = membership @ white / counts[:, None]
-        centred = white - self._means[:, None]
-        scatter = (membership[..., None] * centred).mT @ centred
-        # A few pseudo-particles of the pooled shape keep small components from collapsing.
-        pooled = scatter.sum(dim=0) / len(white) + 1e-12 * torch.eye(white.shape[1]).to(white)
-        self._roots = torch.linalg.cholesky((scatter + 3 * pooled) / (counts + 3)[:, None, None])
-        self._log_weights = (counts / len(white) + 0.1 / len(counts)).log().log_softmax(dim=0)
-
-    def _distances(self, white: Tensor) -> Tensor:
-        centred = white - self._means[:, None]
-        return (centred @ torch.linalg.inv(self._roots).mT).square().sum(dim=-1)
-
-    def _log_volumes(self) -> Tensor:
-        return self._roots.diagonal(0, 1, 2).log().sum(dim=1, keepdim=True)
+    def _shares(self, shares: Tensor) -> Tensor:
+        return shares + 0.1 / len(shares)
 
     def log_prob(self, points: Tensor) -> Tensor:
         """Up to a constant."""
@@ -66,13 +44,3 @@ class Proposal:
         which = torch.multinomial(self._log_weights.exp(), count, replacement=True)
         normal = torch.randn(count, len(self.centre), 1).to(self.centre)
         return which, (self._roots[which] @ normal)[..., 0]
-
-
-def _seeds(white: Tensor, count: int) -> list[int]:
-    """Rows that lie far apart, as k-means++ picks them."""
-    seeds = [0]
-    gap = torch.full_like(white[:, 0], torch.inf)
-    while len(seeds) < count:
-        gap = gap.minimum((white - white[seeds[-1]]).square().sum(dim=1))
-        seeds.append(int(torch.multinomial(gap + 1e-300, 1)))
-    return seeds

@@ -1,6 +1,7 @@
 """`torchcal calibrate`."""
 
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,13 +17,23 @@ if TYPE_CHECKING:
 
 
 def run(config: dict[str, Any], out: Destination) -> None:
+    present(api.calibrate(**observed(config)), out.staging)
+
+
+def observed(config: dict[str, Any]) -> dict[str, Any]:
+    """A command's keys as arguments, with the emulators loaded once the files are found."""
     given = config["observation"]
-    for item in given if isinstance(given, list) else [given]:
+    items = given if isinstance(given, list) else [given]
+    for item in items:
         file = item.get("file") if isinstance(item, Mapping) else item
         if isinstance(file, str) and not (Path(file).exists() or is_glob(file) or is_number(file)):
             raise InputError(f"The observation {file} does not exist. Check the path.")
-    keys = {key: config[key] for key in config.keys() - {"emulator", "kernel", "features", "out"}}
-    present(api.calibrate(objects.emulator(config), **keys), out.staging)
+    keys = {key: config[key] for key in config.keys() - {"kernel", "features", "out"}}
+    load = cache(lambda folder: objects.emulator(config | {"emulator": folder}))
+    for owner in (keys, *items):
+        if isinstance(owner, dict) and owner.get("emulator") is not None:
+            owner["emulator"] = load(str(owner["emulator"]))
+    return keys
 
 
 def present(posterior: "Posterior", folder: Path, truth: Mapping[str, float] | None = None) -> None:

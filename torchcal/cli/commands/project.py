@@ -13,11 +13,11 @@ from torchcal.projection.maps import Projection, ProjectionConfig, project, proj
 def run(config: dict[str, Any], out: Destination) -> None:
     """Write a posterior's maps, its thinned draws, their scores and a report."""
     projection = _projection(config, out)
+    projection.save(out.staging)
     comparisons = []
     if config["observation"] is not None:
-        keys = {key: config.get(key) for key in ObservationKeys.model_fields}
+        keys = {key: config[key] for key in ObservationKeys.model_fields}
         comparisons = projection.score(config["observation"], wet_depth=config["wet_depth"], **keys)
-    projection.save(out.staging)
 
     from torchcal.reporting.projection import reliability_table, score_rows, write_projection_report
 
@@ -40,7 +40,7 @@ def _projection(config: dict[str, Any], out: Destination) -> Projection:
     if config["simulate"] and config["study"] is None:
         raise InputError("simulate=true needs the simulator's study. Add study=FILE.")
     if not config["simulate"]:
-        for key in ("study", "discharge"):
+        for key in ("study", "discharge", "output"):
             if config[key] is not None:
                 raise InputError(
                     f"{key}= is for running the simulator. Add simulate=true, or remove it and "
@@ -58,6 +58,6 @@ def _projection(config: dict[str, Any], out: Destination) -> Projection:
     posterior = Posterior.load(config["posterior"])
     options |= {"seed": config["seed"]}
     if config["simulate"]:
-        event = {key: config[key] for key in ("discharge", "runner")}
+        event = {key: config[key] for key in ("discharge", "output", "runner")}
         return project_simulator(config["study"], posterior, out.final / "runs", **event, **options)
     return project(objects.emulator(config), posterior, **options)

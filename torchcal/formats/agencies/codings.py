@@ -83,7 +83,8 @@ def given_coding(
     wet: tuple[float, ...] | None, dry: tuple[float, ...] | None, classes: np.ndarray, source: str
 ) -> Coding:
     """The keys' coding. One of them may be left out if a single class remains for it."""
-    for code in np.intersect1d(*(np.nan_to_num(c or (), nan=np.inf) for c in (wet, dry)))[:1]:
+    ours, theirs = (np.nan_to_num(each or (), nan=np.inf) for each in (wet, dry))
+    for code in np.intersect1d(ours, theirs)[:1]:
         shown = "nodata" if code > 1e300 else f"{code:g}"
         raise InputError(f"{source}: {shown} is listed as both wet and dry. Keep it in one list.")
     rest = np.setdiff1d(classes, (wet or ()) + (dry or ()))

@@ -115,7 +115,7 @@ class _Plan:
         window = plan.get("Time Window", "").rpartition(" to ")[2]
         end, last = _date(plan.get("Simulation End Time", window)), times.times[-1]
         if end is not None and times.dated:
-            step = np.diff(times.times).max(initial=np.timedelta64(1, "s"))
+            step = max([np.timedelta64(1, "s"), *np.diff(times.times)])
             if last + step <= end:
                 reached, due = np.array([last, end], "datetime64[s]")
                 raise hydraulic.failed(self.path, f"HEC-RAS stopped at {reached}, short of {due}")

@@ -120,7 +120,9 @@ def _grid(raster: rasterio.DatasetReader, path: FilePath) -> Grid:
     if not (np.isfinite(tuple(transform)).all() and 1e-30 < abs(transform.determinant) < 1e30):
         raise damaged(path, "its pixels have no size")
     crs = raster.crs.to_wkt() if raster.crs else sidecar_crs(path)
-    return Grid(*raster.shape, None if transform.is_identity else tuple(transform), crs)
+    return Grid(
+        raster.height, raster.width, None if transform.is_identity else tuple(transform), crs
+    )
 
 
 def _bands(raster: rasterio.DatasetReader, path: FilePath, variable: str | None) -> list[int]:

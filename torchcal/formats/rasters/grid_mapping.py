@@ -95,7 +95,7 @@ def degrees(crs: str, points: np.ndarray) -> np.ndarray:
     """Longitude and latitude `(2, points)` on the CRS's own datum; NaN if it is not on Earth."""
     with contextlib.suppress(ProjError):
         source = CRS(parse_crs(crs).to_wkt())
-        if source.datum and source.ellipsoid:
+        if source.datum and source.ellipsoid and source.geodetic_crs:
             target = GeographicCRS(datum=source.geodetic_crs.datum)
             return np.array(
                 Transformer.from_crs(source, target, always_xy=True).transform(*points.T)

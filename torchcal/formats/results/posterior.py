@@ -15,7 +15,7 @@ from torchcal.formats.rasters.cf import CONVENTIONS, conforming
 from torchcal.formats.rasters.netcdf import opened_dataset
 from torchcal.formats.text import check_size, check_version
 
-VERSION = 2
+VERSION = 3
 
 
 def write_posterior(

@@ -94,5 +94,5 @@ def _naming(file: Path, shown: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        stems = (str(each).removesuffix(each.suffix) for each in (file, shown))
-        raise InputError(str(error).replace(*stems)) from None
+        old, new = (str(each).removesuffix(each.suffix) for each in (file, shown))
+        raise InputError(str(error).replace(old, new)) from None

@@ -36,12 +36,11 @@ def nested_designs(
     seed: int = 0,
     existing: Sequence[np.ndarray] | None = None,
     absent: Sequence[Sequence[str]] | None = None,
-    candidates: np.ndarray | None = None,
 ) -> list[np.ndarray]:
     """Settings `(runs, parameters)` for each level, cheapest first.
 
     A level keeps its `existing` rows, then takes the settings of finer levels that it lacks, then
-    fills the gaps until it has its number of `runs`: from `candidates` alone, if there are any.
+    fills the gaps until it has its number of `runs`.
     The parameters that are `absent` from a level stay at the middle of their ranges.
     """
     none = np.zeros((0, len(space)))
@@ -55,14 +54,11 @@ def nested_designs(
         design = np.vstack(
             [design, _unseen(own, shared[:, has], design)[: max(count - len(design), 0)]]
         )
-        if candidates is None:
-            more = more_settings(own, design, count - len(design), method=method, seed=seed)
-        else:
-            more = spread_among(own, rounded(own, candidates[:, has]), design, count - len(design))
+        more = more_settings(own, design, count - len(design), method=method, seed=seed)
         full = np.tile(space.middle, (len(design) + len(more), 1))
         full[:, has] = np.vstack([design, more])
         designs.insert(0, full)
-        finer.append((has, full if candidates is None else full[len(before) :]))
+        finer.append((has, full))
     return designs
 
 
@@ -200,14 +196,14 @@ def _maximin(
         return settings[len(existing) :]
     points, unordered = space.to_unit(settings), space.categorical
 
-    def gaps(rows: Any, column: int) -> np.ndarray:
+    def gaps(rows: Any, column: Any) -> np.ndarray:
         """Squared, to every point. Choices are as far apart as their even shares of a range."""
         squared = (points[rows, column, None] - points[:, column]) ** 2
         return (squared > 0) / (space.high[column] + 1) ** 2 if unordered[column] else squared
 
     def distances(rows: Any) -> np.ndarray:
         ordered = cdist(points[rows][:, ~unordered], points[:, ~unordered], "sqeuclidean")
-        return sum((gaps(rows, column) for column in np.flatnonzero(unordered)), ordered)
+        return ordered + sum(gaps(rows, column) for column in np.flatnonzero(unordered))
 
     def crowding(squared: np.ndarray) -> np.ndarray:
         return ((squared * total + 1e-12) ** -_SHARPNESS).sum(axis=-1)

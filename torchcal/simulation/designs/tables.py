@@ -63,17 +63,6 @@ def design(
     return added
 
 
-def extend_among(study: FilePath, candidates: np.ndarray, runs: Counts) -> pd.DataFrame:
-    """Add well-spread rows of `candidates (settings, parameters)`: so many `runs` for each level.
-
-    A level takes the finer levels' new settings first. Returns the added rows.
-    """
-    file = read_study_file(study)
-    (tables, absent), more = _tables(file), _per_level(file, runs, "runs")
-    counts = [len(table) + count for table, count in zip(tables, more, strict=True)]
-    return _fill(file, tables, absent, counts, candidates=file.space.matrix(candidates))
-
-
 def add_runs(
     study: StudyFile, levels: Sequence[LevelEntry], settings: Sequence[np.ndarray]
 ) -> pd.DataFrame:
@@ -102,25 +91,20 @@ def add_runs(
     )
 
 
-def append_settings(study: StudyFile, level: LevelEntry, settings: np.ndarray) -> int:
-    """Add `settings (runs, parameters)` to a level's table. Returns how many rows it then has."""
-    text = _grown(study, level, study.space.matrix(settings, "the new settings"))
-    if len(settings):
-        _save(text, study.resolve(level.design))
-    return len(text)
-
-
 def _fill(
     study: StudyFile,
     tables: list[np.ndarray],
     absent: list[list[str]],
     counts: list[int],
-    **options: Any,
+    method: Method,
+    seed: int,
 ) -> pd.DataFrame:
-    """Grow the `tables` to their `counts`. The `options` are those of `nested_designs`."""
+    """Grow the `tables` to their `counts`."""
     paths = [_path(study, level) for level in study.levels]
     counts = [max(c for c, p in zip(counts, paths, strict=True) if p == path) for path in paths]
-    designs = nested_designs(study.space, counts, existing=tables, absent=absent, **options)
+    designs = nested_designs(
+        study.space, counts, existing=tables, absent=absent, method=method, seed=seed
+    )
     for level, count, settings in zip(study.levels, counts, designs, strict=True):
         if len(settings) < count:
             note(f"Level '{level.name}' stops at {len(settings)} runs: any more would be repeats.")

@@ -1,0 +1,1 @@
+"""Several floods, emulators and earlier results in one calibration."""

@@ -1,0 +1,1 @@
+"""History matching: ruling out settings that cannot have made the observations."""
