@@ -223,3 +223,16 @@ def test_files_of_format_version_2_load_whole():
     error = posterior.model_error
     assert error.mean(emulator.support.points) == pytest.approx(expected[2], abs=1e-6)
     assert torchcal.project(emulator, posterior, draws=20).maps.attrs["model_error"] == "corrected"
+
+
+def test_a_posterior_of_format_version_3_loads_whole():
+    emulator, folder = torchcal.load(FIXTURES / "gp-2"), FIXTURES / "posterior-v3"
+    posterior = Posterior.load(folder)
+    assert [(f.name, f.fixed, f.own) for f in posterior.floods] == [
+        ("2007", {"tilt": 0.2}, []),
+        ("2015", {}, ["tilt_2015"]),
+    ]
+    errors = np.array([each.error.mean(emulator.support.points) for each in posterior.floods])
+    assert errors == pytest.approx(np.loadtxt(folder / "expected.txt"), abs=1e-6)
+    assert "datum_offset_2" in posterior.draws and len(posterior.contributions) == 2
+    assert set(torchcal.project(emulator, posterior, flood="2007").draws["tilt"]) == {0.2}
