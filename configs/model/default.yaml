@@ -1,7 +1,8 @@
 name: default
 method: gp
 components: auto  # a number, or auto: as many as the fine runs can tell from their own scatter
-basis: fine  # whose principal components: fine, or joint for the runs of all levels
+basis: auto  # whose principal components: fine, lifted (coarse runs too, corrected by the fine), auto for the better, or joint
+signed: true  # continue a map below its lower bound on dry ground, which keeps the mean dry there
 resample: auto  # bilinear, nearest or surface; auto is surface where depths have terrain
 distance_to: null  # an observation: emulate each run's Euclidean distance from it, not the run
 kernel: matern52  # rbf, matern12, matern32, matern52, or auto for the best marginal likelihood

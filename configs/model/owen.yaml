@@ -5,6 +5,8 @@ defaults:
 
 name: owen
 components: 2
+basis: fine
+signed: false
 kernel: rbf  # auto repeats their comparison of four kernels
 separable: true
 input_map: {warp: false, mix: false, hidden: 0}

@@ -6,6 +6,7 @@ defaults:
 name: paper
 components: 18
 basis: joint
+signed: false
 resample: bilinear
 kernel: rbf
 input_map: {warp: false, mix: false, hidden: 0}

@@ -32,7 +32,9 @@ def test_sd_is_the_spread_of_samples_and_slices_of_a_sample_agree(emulator):
     mean, sd = emulator.moments(NEW[:1])
     repeated = NEW[:1].repeat(4000, axis=0)
     draws = emulator.sample(repeated)
-    assert np.sqrt(np.mean((draws - mean) ** 2, axis=0)) == pytest.approx(sd[0], rel=0.1, abs=3e-4)
+    squares = (draws - mean) ** 2
+    chance = 4 * squares.std(axis=0) / len(draws) ** 0.5  # large where few draws are wet
+    assert (abs(squares.mean(axis=0) - sd[0] ** 2) <= chance + 1e-3**2).all()
     assert emulator.sample(repeated, cells=slice(300, 400)) == pytest.approx(draws[:, 300:400])
 
 

@@ -1,4 +1,4 @@
-"""Emulators saved in format version 1 must predict the same for ever."""
+"""Emulators saved in any format version must predict the same for ever."""
 
 from pathlib import Path
 
@@ -56,3 +56,12 @@ def test_version_1_is_the_same_once_saved_again(name, tmp_path):
     new = torchcal.load(tmp_path)
     assert new.predict(old.fine_settings).identical(old.predict(old.fine_settings))
     assert new.leave_one_out().identical(old.leave_one_out())
+
+
+def test_version_3_keeps_its_signed_predictions_and_its_levels():
+    emulator = torchcal.load(FIXTURES / "gp-3")
+    prediction = emulator.predict([[1.2, 0.3]])
+    mean, sd = (prediction[name].values.ravel()[[2, 13, 24]] for name in ("mean", "sd"))
+    assert mean == pytest.approx([0.3869651, 0.7483181, 0.8640297], abs=1e-6)
+    assert sd == pytest.approx([0.0605078, 0.1537367, 0.1410469], rel=1e-3)
+    assert (emulator.lifted, emulator.left_out) == ("coarse", ("junk",))

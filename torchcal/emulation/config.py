@@ -64,7 +64,8 @@ class ModelConfig(Config):
     name: str
     method: Literal["gp"]
     components: PositiveInt | Literal["auto"]
-    basis: Literal["fine", "joint"]
+    basis: Literal["auto", "fine", "lifted", "joint"]
+    signed: bool = False
     resample: Literal["auto", "bilinear", "nearest", "surface"]
     kernel: KernelName | Literal["auto"]
     separable: bool = False

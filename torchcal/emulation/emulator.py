@@ -19,6 +19,7 @@ from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
 from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.basis.shore import Shore
 from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.diagnostics import component_checks, likelihood_lines
 from torchcal.emulation.errors import LocalTruncation, censored_spread, optimism
@@ -38,7 +39,9 @@ class Emulator:
     `basis.reconstruct(coefficients)` in the `varying` cells and `background` elsewhere. The GP
     predicts `(coefficients - shift) / scale`. `truncation (fine runs, varying cells)` is what the
     basis leaves out of a run that it has not seen. `log_likelihoods` has the marginal ones
-    `(components,)` of each kernel that was tried.
+    `(components,)` of each kernel that was tried. `lifted` names the coarse level, if any, that
+    brought its own patterns to the basis, and the levels above it, which did worse, are `left_out`.
+    Predictions are those of the `signed` emulator.
     """
 
     space: ParameterSpace
@@ -55,6 +58,29 @@ class Emulator:
     predictor: Predictor = field(repr=False)
     log_likelihoods: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     disagreement: np.ndarray | None = field(default=None, repr=False)
+    shore: Shore | None = field(default=None, repr=False)
+    lifted: str | None = None
+    left_out: tuple[str, ...] = ()
+
+    @property
+    def signed(self) -> "Emulator":
+        """The same emulator, with a latent output that goes on below the bound on dry ground.
+
+        Only the `basis` and the `truncation` differ, in cells that are dry at times, and the
+        vectors are no longer orthonormal. Without such cells it is this emulator.
+        """
+        return self._signed or self
+
+    @cached_property
+    def _signed(self) -> "Emulator | None":
+        if self.shore is None:
+            return None
+        shore, columns = self.shore, self.columns[self.shore.cells]
+        mean, vectors, left = map(np.copy, (self.basis.mean, self.basis.vectors, self.truncation))
+        mean[columns], vectors[:, columns] = shore.mean, shore.vectors
+        left[:, columns] = shore.truncation
+        basis = replace(self.basis, mean=mean, vectors=vectors)
+        return replace(self, basis=basis, truncation=left, shore=None)
 
     @property
     def config(self) -> ModelConfig:
@@ -107,18 +133,22 @@ class Emulator:
         }
         coords = self.support.coords()
         taken = {*coords, *dims, *variables}
-        for name, column in zip(self.space.names, settings.T, strict=True):
-            coords[f"parameter_{name}" if name in taken else name] = ("run", column)
+        for parameter, column in zip(self.space, settings.T, strict=True):
+            name = f"parameter_{parameter.name}" if parameter.name in taken else parameter.name
+            labels = (
+                np.array(parameter.choices)[column.astype(int)] if parameter.choices else column
+            )
+            coords[name] = ("run", labels)
         crs = {"crs": self.support.crs} if self.support.crs else {}
         return xr.Dataset(variables, coords, crs)
 
     def mean(self, settings: np.ndarray) -> np.ndarray:
         """The best prediction `(runs, cells)`: the latent mean, transformed back and bounded."""
-        return self.to_output(self.latent(self._numpy(self.coefficient_mean, settings)))
+        return self.to_output(self.signed.latent(self._numpy(self.coefficient_mean, settings)))
 
     def moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`mean`, and the root mean square of a run's departure from it, both `(runs, cells)`."""
-        latent, sd = self.latent_moments(settings)
+        latent, sd = self.signed.latent_moments(settings)
         mean, lower = self.to_output(latent), self.output.lower
         if self.output.transform == "log":
             return mean, mean * np.sqrt(
@@ -131,7 +161,7 @@ class Emulator:
 
     def band(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The central 95% interval of a run, as lower and upper ends `(runs, cells)`."""
-        latent, sd = self.latent_moments(settings)
+        latent, sd = self.signed.latent_moments(settings)
         reach = ndtri(0.975) * sd
         return self.to_output(latent - reach), self.to_output(latent + reach)
 
@@ -154,6 +184,8 @@ class Emulator:
         self, settings: np.ndarray, *, seed: int | None = 0
     ) -> Callable[[slice], np.ndarray]:
         """`sample` as a function of the cells, for maps that are too large to draw at once."""
+        if self.shore:
+            return self.signed.sampler(settings, seed=seed)
         random = np.random.default_rng(checked_seed(seed))
         coefficients = self._numpy(self.coefficient_mean, settings)
         sd = np.sqrt(self._numpy(self.coefficient_variance, settings))
@@ -271,6 +303,10 @@ class Emulator:
             f"{self.support.describe()}\nParameters: {', '.join(self.space.names)}. Runs: {runs}. "
             f"Components: {len(self.basis)}. Leave-one-out RMSE: {f'{error:.3g} {units}'.strip()}."
         )
+        if self.lifted:
+            summary += f"\nThe runs of {self.lifted} bring their own patterns to the basis."
+        if self.left_out:
+            summary += f" Those of {', '.join(self.left_out)} did worse, and are left out."
         return "\n".join([summary, *likelihood_lines(checks)])
 
     def save(self, path: str | os.PathLike[str]) -> None:

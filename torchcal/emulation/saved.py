@@ -20,6 +20,7 @@ from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Support
 from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.basis.shore import Shore
 from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice, build_gp, probe
 from torchcal.emulation.gp.exact import MultiFidelityGP
@@ -29,7 +30,7 @@ from torchcal.emulation.gp.predictor import Predictor
 from torchcal.formats.results.models import load_model, save_model
 
 KIND = "gp"
-VERSION = 2
+VERSION = 3
 
 _PLAIN = (
     "terrain",
@@ -40,6 +41,7 @@ _PLAIN = (
     "truncation",
     "log_likelihoods",
     "disagreement",
+    "lifted",
 )
 # Where version 1's hyperparameters are now, by the first part of their names.
 _MOVED = {
@@ -53,6 +55,7 @@ def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> Non
     gp = fields["predictor"].gp
     state = {
         **{key: fields[key] for key in ("space", "support", "basis", *_PLAIN, "levels", "output")},
+        **{key: fields[key] for key in ("shore", "left_out")},
         "settings": gp.config,
         "runs": {"raw": gp.settings, "level": gp.level, "scores": gp.train_targets},
         "gp": gp.state_dict(),
@@ -86,7 +89,9 @@ def read_fields(
         "output": Output(**state["output"]),
         "support": Support.from_state(state["support"]),
         "levels": tuple(state["levels"]),
+        "left_out": tuple(state.get("left_out", ())),
         "basis": Basis(**state["basis"]),
+        "shore": Shore(**state["shore"]) if state.get("shore") else None,
         "predictor": predictor,
     }
 

@@ -45,6 +45,8 @@ def train_emulator(
     _check_size(study, model)
     warn_of_design(study)
     reduction = reduce_study(study, model)
+    left_out = tuple(level.name for level in study.levels[len(reduction.study.levels) - 1 : -1])
+    study = reduction.study
     inputs = [study.inputs(level) for level in study.levels]
 
     # An exact copy of a run says nothing new, but would pass for proof that there is no noise.
@@ -53,8 +55,9 @@ def train_emulator(
     coefficients = [matrix[rows] for matrix, rows in zip(reduction.coefficients, kept, strict=True)]
     level = np.repeat(np.arange(len(kept)), [len(rows) for rows in kept])
 
-    # In a joint basis all levels share one scale; projected onto a fine basis they do not.
-    pools = [np.concatenate(coefficients)] * len(kept) if model.basis == "joint" else coefficients
+    # The levels that made the basis share one scale; those that are projected onto it do not.
+    shared = len(kept) if model.basis == "joint" else 2 if reduction.lifted else 1
+    pools = [*coefficients[:-shared], *[np.concatenate(coefficients[-shared:])] * shared]
     shifts = np.array([pool.mean(axis=0) for pool in pools])
     scales = np.array([pool.std(axis=0, ddof=1) for pool in pools])
     scales = scales.clip(1e-9 * np.sqrt(reduction.basis.variances))
@@ -89,6 +92,9 @@ def train_emulator(
         predictor=predictor,
         log_likelihoods=likelihoods,
         disagreement=reduction.disagreement,
+        shore=reduction.shore and reduction.shore.of_runs(kept[-1]),
+        lifted=reduction.lifted,
+        left_out=left_out,
     )
 
 

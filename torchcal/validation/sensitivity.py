@@ -120,7 +120,7 @@ def _predictions(
     emulator: Emulator, designs: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some cells and their mean `(designs, samples, cells)`, until all that vary are done."""
-    basis, size = emulator.basis, max(_BLOCK_VALUES // designs[..., 0].size, 4)
+    basis, size = emulator.signed.basis, max(_BLOCK_VALUES // designs[..., 0].size, 4)
     tensors = torch.tensor(designs, device=emulator.device)
     coefficients = torch.cat([emulator.coefficient_mean(each) for each in tensors]).cpu().numpy()
     starts = range(0, len(emulator.varying), size)

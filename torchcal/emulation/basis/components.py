@@ -63,3 +63,10 @@ class Decomposition:
         self.gram, self.squares, axes = gram, squares[kept], axes[:, kept]
         largest = axes[abs(axes).argmax(axis=0), np.arange(len(kept))]
         self.weights = (axes * np.sign(largest) / np.sqrt(self.squares)).T
+
+
+def outside_span(gram: np.ndarray) -> float:
+    """The mean norm of what each centred row has outside the span of all the others."""
+    scale = max(np.trace(gram) / len(gram), 1e-300)
+    precision = np.linalg.inv(gram / scale + 100 + 1e-10 * np.eye(len(gram)))  # a mean is free
+    return float(np.sqrt(scale / precision.diagonal()).mean())

@@ -1,15 +1,16 @@
-"""From runs to coefficients: resampling, the output transform and principal components."""
+"""From runs to the coefficients of principal components."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from torchcal.core import progress
-from torchcal.core.errors import InputError, warn
-from torchcal.core.resampling import Method, Resampler
-from torchcal.core.study import Level, Study
-from torchcal.emulation.basis.components import Basis, Decomposition
+from torchcal.core.study import Study
+from torchcal.emulation.basis.components import Basis, Decomposition, outside_span
+from torchcal.emulation.basis.groups import size_groups
+from torchcal.emulation.basis.lifting import Lift, best_lift
+from torchcal.emulation.basis.runs import Runs
+from torchcal.emulation.basis.shore import Shore, Signer
 from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.disagreement import difference_weights, smoothed
 
@@ -22,126 +23,189 @@ _FOLDS = 50
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """A study's runs in a basis over the cells that vary.
+    """The runs of a `study` in a basis over the cells that vary.
 
     `background (cells,)` holds the other cells' values. `coefficients` has a matrix `(runs,
     components)` for each level. `truncation (fine runs, varying cells)` is what a basis made
     without a run leaves out of that run. `disagreement (cells,)` is the typical difference
-    between the two finest levels.
+    between the two finest levels. `lifted` names the coarse level whose patterns are in the basis.
     """
 
+    study: Study
     background: np.ndarray
     varying: np.ndarray
     basis: Basis
     coefficients: list[np.ndarray]
     truncation: np.ndarray
     disagreement: np.ndarray | None
+    shore: Shore | None
+    lifted: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """The reduction of some `cells`. `squares` are those of the two finest levels' difference."""
+
+    cells: np.ndarray
+    basis: Basis
+    coefficients: np.ndarray
+    truncation: np.ndarray
+    squares: np.ndarray
+    shore: Shore | None
 
 
 def reduce_study(study: Study, config: ModelConfig) -> Reduction:
-    """Read each run once. Coarse runs stay on their own grid, and are resampled block by block."""
-    resamplers = [_resampler(study, level, config) for level in study.levels[:-1]]
-    with progress.task("Reading runs", sum(map(len, study.levels))) as advance:
-        *coarse, fine = (_read(study, level, advance) for level in study.levels)
-    logged = study.output.transform == "log"
-    if logged:
-        np.log(fine, out=fine)
-    background = fine.mean(axis=0)
-    varies = np.ptp(fine, axis=0) > 0
-    background[~varies] = fine[0, ~varies]
-    if not varies.any():
-        raise InputError(
-            f"Every run of level '{study.fine.name}' in {study.source} is the same. Check that "
-            "the simulator was given the design's values."
-        )
-
-    def blocks(cells: np.ndarray) -> Iterator[np.ndarray]:
-        """`(runs of all levels, some cells)`; cells a coarse run lacks take the fine mean."""
-        size = max(_BLOCK // sum(map(len, study.levels)), 1)
-        for some in np.split(cells, range(size, len(cells), size)):
-            parts = [
-                resample(runs, some) for resample, runs in zip(resamplers, coarse, strict=True)
-            ]
-            parts = [np.log(part) if logged else part for part in parts]
-            parts = [np.where(np.isfinite(part), part, background[some]) for part in parts]
-            yield np.concatenate([*parts, fine[:, some]])
-
-    if config.basis == "joint" and coarse:
-        known = np.flatnonzero(np.isfinite(background))
-        varying = known[np.concatenate([np.ptp(block, axis=0) > 0 for block in blocks(known)])]
-        members = slice(None)
+    """Levels between a lifted one and the finest lost to it, and are left out."""
+    runs = Runs.of(study, config)
+    groups = size_groups(runs) if config.components == "auto" else [np.flatnonzero(runs.varies)]
+    lift = None
+    if config.basis in ("auto", "lifted") and len(groups) == 1:
+        lift = best_lift(runs, forced=config.basis == "lifted")
+    if lift:
+        runs = runs.keeping(list(range(lift.level + 1)))
+    study = runs.study
+    members = np.repeat(np.arange(len(study.levels)), list(map(len, study.levels)))
+    members = members == len(runs.coarse)
+    if lift:
+        members[-len(runs.fine) - len(lift.new) : -len(runs.fine)] = lift.new
+        parts = [_reduce(runs, config, lift.tiles, members, lift)]
+    elif config.basis == "joint" and runs.coarse:
+        known = _blocks(runs, np.flatnonzero(np.isfinite(runs.background)))
+        varying = np.concatenate([c[np.ptp(np.vstack(runs.at(c)), axis=0) > 0] for c in known])
+        parts = [_reduce(runs, config, _blocks(runs, varying), np.ones_like(members))]
     else:
-        varying, members = np.flatnonzero(varies), slice(-len(fine), None)
+        parts = [_reduce(runs, config, _blocks(runs, cells), members) for cells in groups]
 
-    centred = (block - block[members].mean(axis=0) for block in blocks(varying))
-    products = sum(block @ block[members].T for block in centred)
-    assert isinstance(products, np.ndarray)
-    found = Decomposition(products[members])
-    count = _count(config, found, len(fine))
-    leftovers = _leftovers(found.gram, len(fine), count)
-    mean, vectors, truncation, squares = [], [], [], []
-    apart = difference_weights(study) if coarse else None
-    for block in blocks(varying):
-        mean.append(block[members].mean(axis=0))
-        runs = block[members] - mean[-1]
-        vectors.append(found.weights[:count] @ runs)
-        truncation.append((leftovers @ runs).astype(np.float32))
-        if apart is not None:
-            squares.append(np.square(apart @ block[-apart.shape[1] :]).mean(axis=0))
-    supports = [level.support for level in study.levels[:-3:-1]]
-    disagreement = smoothed(np.concatenate(squares), varying, *supports) if coarse else None
-    variances = found.squares[:count] / (len(found.gram) - 1)
-    basis = Basis(np.concatenate(mean), np.hstack(vectors), variances)
-    by_level = np.split(products @ found.weights[:count].T, np.cumsum(list(map(len, coarse))))
-    return Reduction(background, varying, basis, by_level, np.hstack(truncation), disagreement)
-
-
-def _read(study: Study, level: Level, advance: progress.Advance) -> np.ndarray:
-    matrix = np.empty((len(level), level.support.size))
-    lower = study.output.lower
-    for row, field in enumerate(level.runs()):
-        least = np.nanmin(field.flat)
-        if study.output.transform == "log" and least <= 0:
-            raise InputError(
-                f"{field.source} holds {least:g}, which has no logarithm. Remove "
-                f"'transform: log' from {study.source}, or remove the run."
-            )
-        if lower is not None and least < lower - 0.05 * (np.nanmax(field.flat) - lower):
-            raise InputError(
-                f"{field.source} holds {least:g}, far below the output's lower bound of {lower:g}. "
-                f"Declare that value as the file's nodata, or correct 'lower' in {study.source}."
-            )
-        matrix[row] = field.flat
-        advance(1)
-    level.warn_of_unsound(matrix)
-    return matrix
-
-
-def _resampler(study: Study, level: Level, config: ModelConfig) -> Resampler:
-    fine = study.fine
-    terrains = (level.terrain, fine.terrain)
-    depths = study.output.lower == 0 and all(terrain is not None for terrain in terrains)
-    automatic: Method = "surface" if depths else "bilinear"
-    names = [f"level '{each.name}' ({each.field(0).source})" for each in (level, fine)]
-    resampler = Resampler(
-        level.support,
-        fine.support,
-        automatic if config.resample == "auto" else config.resample,
-        terrains=terrains,
-        names=(names[0], names[1]),
+    cells = np.concatenate([part.cells for part in parts])
+    order = np.argsort(cells)
+    varying, bases = cells[order], [part.basis for part in parts]
+    # The input map is learned from the leading components, so the groups take turns among them.
+    turns = np.concatenate([np.arange(len(each)) for each in bases]).argsort(stable=True)
+    basis = Basis(
+        np.concatenate([each.mean for each in bases])[order],
+        block_diag(*(each.vectors for each in bases))[np.ix_(turns, order)],
+        np.concatenate([each.variances for each in bases])[turns],
     )
-    if resampler.covered.mean() < 0.5:
-        warn(f"{names[0]} covers only {resampler.covered.mean():.0%} of {names[1]}.")
-    return resampler
+    squares = np.concatenate([part.squares for part in parts])[order]
+    supports = [level.support for level in study.levels[:-3:-1]]
+    coefficients = np.hstack([part.coefficients for part in parts])[:, turns]
+    return Reduction(
+        study=study,
+        background=runs.background,
+        varying=varying,
+        basis=basis,
+        coefficients=np.split(coefficients, np.cumsum(list(map(len, runs.coarse)), dtype=int)),
+        truncation=np.hstack([part.truncation for part in parts]).take(order, axis=1),
+        disagreement=smoothed(squares, varying, *supports) if runs.coarse else None,
+        shore=parts[0].shore,
+        lifted=study.levels[-2].name if lift else None,
+    )
 
 
-def _count(config: ModelConfig, found: Decomposition, fine: int) -> int:
-    """For `auto`, stop once the dropped variance is small beside what no basis could catch."""
+def _blocks(runs: Runs, cells: np.ndarray) -> list[np.ndarray]:
+    size = max(_BLOCK // sum(map(len, runs.study.levels)), 1)
+    return np.split(cells, range(size, len(cells), size))
+
+
+def _reduce(
+    runs: Runs,
+    config: ModelConfig,
+    blocks: list[np.ndarray],
+    members: np.ndarray,
+    lift: Lift | None = None,
+) -> _Part:
+    """The components of the runs that are `members`, in two passes over the `blocks` of cells."""
+    fine = len(runs.fine)
+
+    def stacked(levels: list[np.ndarray], like: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The runs of all levels, and what a lift made without each fine run misses of it."""
+        if lift is None:
+            return np.vstack(levels), np.zeros_like(levels[-1])
+        lifted, misses = lift(levels[-2], levels[-1], like[-2])
+        return np.vstack([*levels[:-2], lifted, levels[-1]]), misses
+
+    products, missed = np.zeros((len(members), members.sum())), np.zeros(fine)
+    for cells in blocks:
+        levels = runs.at(cells)
+        block, misses = stacked(levels, levels)
+        block -= block[members].mean(axis=0)
+        products += block @ block[members].T
+        missed += np.square(misses).sum(axis=1)
+    found = Decomposition(products[members])
+    count = _count(config, found, missed)
+    weights, leftovers = found.weights[:count], _leftovers(found.gram, fine, count)
+
+    def described(block: np.ndarray, misses: np.ndarray) -> np.ndarray:
+        """Rows of the mean, the vectors and the truncation."""
+        mean = block[members].mean(axis=0)
+        centred = block[members] - mean
+        return np.vstack([mean, weights @ centred, leftovers @ centred + misses])
+
+    signers = _signers(runs, members, lift) if config.signed else {}
+    apart = difference_weights(runs.study) if runs.coarse else np.zeros((1, fine))
+    kept, rows, squares, shores, signed = [], [], [], [], []
+    for cells in blocks:
+        levels = runs.at(cells)
+        block, misses = stacked(levels, levels)
+        varies = np.ptp(block[members], axis=0) > 0
+        kept.append(cells[varies])
+        rows.append(described(block, misses)[:, varies])
+        squares.append(np.square(apart @ np.vstack(levels[-2:])).mean(axis=0)[varies])
+        if signers:
+            below = _signed(runs, levels, signers, lift)
+            shore = varies & np.any([(below[i] != levels[i]).any(axis=0) for i in signers], axis=0)
+            shores.append(cells[shore])
+            signed.append(described(*(each[:, shore] for each in stacked(below, levels))))
+
+    mean, vectors, truncation = np.split(np.hstack(rows), [1, count + 1])
+    basis = Basis(mean[0], vectors, found.squares[:count] / (len(found.gram) - 1))
+    coefficients, truncation = products @ weights.T, truncation.astype(np.float32)
+    part = _Part(np.hstack(kept), basis, coefficients, truncation, np.hstack(squares), None)
+    if not any(map(len, shores)):
+        return part
+    mean, vectors, truncation = np.split(np.hstack(signed), [1, count + 1])
+    shore = Shore(np.hstack(shores), mean[0], vectors, truncation.astype(np.float32))
+    return replace(part, shore=shore)
+
+
+def _signers(runs: Runs, members: np.ndarray, lift: Lift | None) -> dict[int, Signer]:
+    """One for each level that has `members`, if there is dry ground."""
+    if runs.floor is None or not (runs.fine[:, runs.varies] <= runs.floor).any():
+        return {}
+    by_level = np.split(members, np.cumsum(list(map(len, runs.coarse)), dtype=int))
+    grams = {level: runs.gram(level) for level, own in enumerate(by_level) if own.any()}
+    fine = grams[len(runs.coarse)]
+    size = np.sqrt(np.trace(fine) / len(fine))
+    dropped = np.linalg.eigvalsh(fine)[:-MOST_AUTO_COMPONENTS].clip(0).sum() / len(fine)
+    spread, error = size / np.sqrt(runs.varies.sum()), max(outside_span(fine), np.sqrt(dropped))
+    signers = {
+        level: Signer(each, runs.floor, spread, error / size) for level, each in grams.items()
+    }
+    if lift:
+        share = max(np.sqrt(np.trace(lift.rest).clip(0) / np.trace(fine)), 1e-6)
+        signers[len(runs.coarse)] = Signer(lift.rest, runs.floor, share * spread, error / size)
+    return signers
+
+
+def _signed(
+    runs: Runs, levels: list[np.ndarray], signers: dict[int, Signer], lift: Lift | None
+) -> list[np.ndarray]:
+    """A lift needs the fine runs to go below the floor as their twins do."""
+    coarse = [signers[i](each) if i in signers else each for i, each in enumerate(levels[:-1])]
+    guide = lift.share * (lift.twins @ coarse[-1] - runs.floor) if lift else None
+    return [*coarse, signers[len(coarse)](levels[-1], guide)]
+
+
+def _count(config: ModelConfig, found: Decomposition, missed: np.ndarray) -> int:
+    """For `auto`, stop once the dropped variance is small beside what no basis could catch.
+
+    `missed (fine runs,)` is the part of that which is lost before the basis is made.
+    """
     gram, squares = found.gram, found.squares
     if config.components != "auto":
         return min(config.components, len(squares))
-    leftovers = _leftovers(gram, fine, len(gram))
-    unseen = np.median(np.einsum("ij,ij->i", leftovers @ gram, leftovers))
+    leftovers = _leftovers(gram, len(missed), len(gram))
+    unseen = np.median(np.einsum("ij,ij->i", leftovers @ gram, leftovers) + missed)
     dropped = (squares.sum() - squares.cumsum()) / len(gram)
     enough = int(np.argmax(dropped <= max(0.25 * unseen, 1e-12 * squares[0] / len(gram)))) + 1
     return min(enough, MOST_AUTO_COMPONENTS)
