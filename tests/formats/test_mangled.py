@@ -50,7 +50,7 @@ def record(path):
     run_problem(ledger.output, {"a": 1.0})
     scratch = shutil.copytree(ledger.place, ledger.place.with_name("copy"))
     try:
-        Ledger(scratch / "1.txt").settle("other", {"a": 1.0, "b": 0.1}, None, trust=True)
+        Ledger(scratch / "1.txt").settle("other", {"a": 1.0, "b": 0.1}, trust=True)
     finally:
         shutil.rmtree(scratch)
 

@@ -74,6 +74,17 @@ def test_every_file_is_kept_and_none_is_lost(tmp_path):
     assert (tmp_path / "calls.txt").read_text().endswith('"layers": 2, "scheme": "Roe"}\n')
 
 
+def test_a_run_fails_if_any_of_its_files_is_broken(tmp_path):
+    path = declare(tmp_path, {"python": "model.py:run", "output": {"flow": "rate.txt"}})
+    (tmp_path / "model.py").write_text(MODEL.replace("n2", "ninf"))
+    (tmp_path / "fine").mkdir()
+    np.save(tmp_path / "fine/1.npy", [1.0, 2.0])  # made by hand
+    (tmp_path / "fine/1.csv").write_text("1\ninf\n3\n")
+    runs = simulate(path, runner=RUNNER | {"retries": 0})
+    assert set(runs["status"]) == {"failed"}
+    assert runs["reason"].str.contains(r"^\d\.csv is not finite").all()
+
+
 def test_a_command_gets_text_and_whole_numbers(tmp_path):
     (tmp_path / "in.txt").write_text("{scheme}|{layers}|{layers:03d}|{run}")
     command = [sys.executable, "{n}", "{scheme}", "-k{layers}", "{output}", "{output.flow}"]
@@ -110,3 +121,6 @@ def test_lisflood_keeps_its_gauges(tmp_path):
     recipe = job(path, 0, 0).recipe
     assert recipe.made == {"depth": "run.max", "flow": "run.discharge"}
     assert recipe.names == {"depth": "1.npy", "flow": "1.discharge.gz"}
+    (tmp_path / "a.par").write_text("DEMfile d.csv\ngaugefile d.csv\nfv1\n")
+    with pytest.raises(InputError, match=r"sets fv1, with which .* no \.discharge"):
+        job(path, 0, 0)

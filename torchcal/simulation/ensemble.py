@@ -179,9 +179,9 @@ class _Ensemble:
         if not self._checked:
             self._checked = True
             self._check_use(values)
-        key, variable = recipe.key(settings, simulator.home), self.study.selector(self.level)
+        key, variables = recipe.key(settings, simulator.home), self.study.selectors(self.level)
         return Job(
-            str(output), key, settings, recipe, variable, str(simulator.home), simulator.source
+            str(output), key, settings, recipe, variables, str(simulator.home), simulator.source
         )
 
     def _check_use(self, values: Values) -> None:
@@ -250,8 +250,8 @@ def _settled(owners: dict[str, tuple[_Ensemble, int, str]], trust: bool) -> dict
             ensemble.design.settings_of(row),
         )
         with ledger.locked(wait=False) as free:
-            variable = ensemble.study.selector(ensemble.level)
-            state = ledger.settle(key, values, variable, trust=trust) if free else "busy"
+            variables = ensemble.study.selectors(ensemble.level)
+            state = ledger.settle(key, values, variables, trust=trust) if free else "busy"
         states[state] += 1
         if state in ALREADY:
             outcomes[output] = ALREADY[state]

@@ -36,7 +36,7 @@ def test_a_damaged_record_is_not_trusted_and_its_output_is_kept(tmp_path, text):
     record = tmp_path / "records/1.txt/run.json"
     record.write_text(record.read_text().replace("1.txt", text) if "/" in text else text)
     assert "damaged" in run_problem(tmp_path / "1.txt", {})
-    assert Ledger(tmp_path / "1.txt").settle("key", {}, None) == "replaced"
+    assert Ledger(tmp_path / "1.txt").settle("key", {}) == "replaced"
     assert (record.parent / "found-1/outputs/1.txt").read_text() == "0.5\n"
 
 
@@ -59,15 +59,15 @@ def test_a_crash_at_any_move_loses_and_mixes_nothing(tmp_path, monkeypatch, move
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Path, "replace", crashing)
-        ledger.settle("new", {"a": 2.0}, None)
+        ledger.settle("new", {"a": 2.0})
         make(ledger, "new", 2.0)
-        ledger.settle("old", {"a": 1.0}, None)
+        ledger.settle("old", {"a": 1.0})
     for value in (1.0, 2.0):
         if ledger.files() and run_problem(ledger.output, {"a": value}) is None:
             np.testing.assert_array_equal(read(ledger.output).values, np.full((3, 2, 2), value))
     for key, value in {"new": 2.0, "old": 1.0}.items():
         if key == "old" or moves > 3:  # by then the new run had been given its name
-            assert ledger.settle(key, {"a": value}, None) == "finished"
+            assert ledger.settle(key, {"a": value}) == "finished"
             np.testing.assert_array_equal(read(ledger.output).values, np.full((3, 2, 2), value))
 
 

@@ -12,7 +12,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -30,6 +30,7 @@ VERSION = 1
 _RECORD = "run.json"
 
 Settings = Mapping[str, float | str]  # a category by its text, which outlasts a change of order
+Variables = Sequence[str | None]  # what to read of each of a run's files
 State = Literal["finished", "found", "replaced", "absent"]
 
 
@@ -57,13 +58,16 @@ def exact(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.12g}"
 
 
-def unusable(output: FilePath, variable: str | None) -> str | None:
-    """Why an output cannot be read as numbers, or None."""
-    try:
-        values = read_as_stored(output, variable).values
-    except InputError as error:
-        return str(error)
-    return None if np.isfinite(values).any() else f"{output} holds no finite value"
+def unusable(outputs: Iterable[Path], variables: Variables) -> str | None:
+    """Why one of a run's files cannot be read as numbers, or None."""
+    for output, variable in itertools.zip_longest(outputs, variables):
+        try:
+            values = read_as_stored(output, variable).values
+        except InputError as error:
+            return str(error)
+        if not np.isfinite(values).any():
+            return f"{output} holds no finite value"
+    return None
 
 
 def _other_values(made: Settings, wanted: Settings) -> str | None:
@@ -111,7 +115,7 @@ class Ledger:
             yield free
 
     def settle(
-        self, key: str, settings: Settings, variable: str | None, *, trust: bool = False
+        self, key: str, settings: Settings, variables: Variables = (), *, trust: bool = False
     ) -> State:
         """Leave in place only an output that is good for the inputs `key`; keep any other.
 
@@ -129,13 +133,15 @@ class Ledger:
             if record["key"] == key:
                 if self._whole(record, self.place) or self._restore(key):
                     return "finished"
-                if not run_problem(self.output, settings) and not unusable(self.output, variable):
+                if not run_problem(self.output, settings) and not unusable(
+                    self._outputs, variables
+                ):
                     return "finished"
             self._set_aside([self.place / name for name in record["files"]], record["key"])
             state = "replaced"
         if files := self.files():
             unknown = complete and state == "absent" and record.get("status") != "damaged"
-            if unknown and not unfinished(self.output) and not unusable(self.output, variable):
+            if unknown and not unfinished(self.output) and not unusable(self._outputs, variables):
                 return "found"
             self._set_aside(files, self._unused("found").name)
             state = "replaced"

@@ -172,10 +172,10 @@ class StudyFile(Entry):
             return level.outputs
         return (level.files or {self._outputs()[0].label: level.outputs}).get(label)
 
-    def selector(self, level: LevelEntry) -> str | None:
-        """The `variable` by which to check that a run's first file can be read."""
-        within = (each for each in self._outputs() if self.pattern(level, each) == level.outputs)
-        return next((output.selector for output in within), None)
+    def selectors(self, level: LevelEntry) -> list[str | None]:
+        """For each of a run's files, the `variable` by which to check that it can be read."""
+        first = {self.pattern(level, each): each.selector for each in reversed(self._outputs())}
+        return [first.get(pattern) for pattern in level.files.values() or [level.outputs]]
 
     def space_of(self, level: LevelEntry) -> ParameterSpace:
         """The parameters that are not `absent` from a level."""

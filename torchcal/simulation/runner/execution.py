@@ -118,7 +118,8 @@ def _run(request: dict[str, Any], start: Callable[[], Any]) -> None:
         collect(work, made, target)
     else:
         write_result(result, work, target)
-    if problem := unusable(target, request["variable"]):
+    kept = [target.with_name(name) for name in recipe.names.values()] or [target]
+    if problem := unusable(kept, request["variables"]):
         raise InputError(problem)
     for name, stamp in copied.items():
         if (work / name).is_file() and (work / name).stat().st_mtime_ns == stamp:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 from torchcal.core.errors import InputError
-from torchcal.formats.study.ledger import Ledger, Settings, exact
+from torchcal.formats.study.ledger import Ledger, Settings, Variables, exact
 from torchcal.simulation.recipes import Recipe
 from torchcal.simulation.runner.processes import ProcessPool
 
@@ -28,7 +28,7 @@ class Job:
     key: str
     settings: Settings
     recipe: Recipe
-    variable: str | None
+    variables: Variables
     home: str
     source: str
 
@@ -87,10 +87,10 @@ def make_run(job: Job, batch: Batch) -> Outcome:
         )
     ledger, pool = Ledger(job.output, job.recipe.names.values()), pool_of(batch)
     values = ", ".join(f"{name} = {exact(value)}" for name, value in job.settings.items())
-    request = {"recipe": asdict(job.recipe), "home": job.home, "variable": job.variable}
+    request = {"recipe": asdict(job.recipe), "home": job.home, "variables": job.variables}
     request |= {"log": str(ledger.log), "name": ledger.output.name}
     with ledger.locked(wait=True):
-        state = ledger.settle(job.key, job.settings, job.variable)
+        state = ledger.settle(job.key, job.settings, job.variables)
         if state in ALREADY:
             return ALREADY[state]
         for number in range(1, batch.retries + 2):

@@ -253,6 +253,12 @@ class Lisflood(Simulator):
             yield words, 3, length
 
 
+def _not_written(par: Par, solver: str, ending: str, remedy: str) -> InputError:
+    return InputError(
+        f"{par.source} sets {solver}, with which LISFLOOD-FP writes no {ending} results. {remedy}"
+    )
+
+
 def _result(par: Par, output: str) -> str:
     """The file to keep, told by the name that it is to have; the `.par` is made to write it."""
     suffix = Path(output.lower().removesuffix(".gz")).suffix
@@ -262,6 +268,8 @@ def _result(par: Par, output: str) -> str:
                 f"{par.source} has no {keyword}, so LISFLOOD-FP writes no {suffix} file. Add a "
                 "line that names the list of gauges."
             )
+        if suffix == ".discharge" and (solver := par.spellings(*SOLVERS)):
+            raise _not_written(par, solver[0], suffix, "Use a .stage file, or another solver.")
         return ROOT + suffix
     series = "*" in output
     kinds = (".wd", ".elev") if series else (".max", ".mxe", ".maxtm", ".inittm", ".totaltm", ".op")
@@ -271,10 +279,7 @@ def _result(par: Par, output: str) -> str:
     if series:
         par.remove("depthoff" if kind == ".wd" else "elevoff")
     if kind == ".mxe" and (solver := par.spellings(*SOLVERS)):
-        raise InputError(
-            f"{par.source} sets {solver[0]}, with which LISFLOOD-FP writes no .mxe file. End the "
-            "level's outputs in .max."
-        )
+        raise _not_written(par, solver[0], kind, "End the level's outputs in .max.")
     if par.spellings("SGCwidth", "SGC_enable"):  # only the sub-grid solver heeds these
         par.remove("standard_extensions_out", *["maxdepthonly"] * (kind != ".max"))
         if par.spellings("netcdf_out") and not par.spellings("binary_out", "ascii_out"):
