@@ -5,6 +5,7 @@ defaults:
 
 study: ???  # the study file
 levels: null  # names of the levels to use, such as [10m]; all by default
+output: null  # which of the study's outputs to emulate; the first by default
 skip_failed: false  # leave out missing or broken runs, naming them, instead of stopping
 scheme: null  # kfold, loo, edge, group, planes or arms; by default what suits the design
 folds: 5  # for kfold
