@@ -53,6 +53,11 @@ def find_name(name: str, known: Iterable[object], lacking: str) -> str:
     return found[0]
 
 
+def as_list(value: Any) -> list[Any]:
+    """One value or several, as a list."""
+    return list(value) if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
+
+
 def as_floats(values: Any, name: str) -> np.ndarray:
     """Lists, tensors, pandas or xarray objects as an array of floats, with NaN where masked.
 

@@ -166,7 +166,10 @@ class Level:
                 spans[row] = self._span(self._raw(row))
         if short := shorter_runs(spans)[0]:
             report = failure_report(short, len(self), self.name, self.source)
-            raise InputError(f"{report}Run them again, or leave them out with skip_failed=true.")
+            raise InputError(
+                f"{report}Run them again, or leave them out with skip_failed=true. If a gap at the "
+                "end means dry, add 'fill: 0' to the study's output."
+            )
 
     def matrix(self) -> np.ndarray:
         """All runs as `(runs, cells)`."""

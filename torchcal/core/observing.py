@@ -55,10 +55,11 @@ class Placed:
 
     def take(self, kept: np.ndarray) -> "Placed":
         if not kept.any():
+            mapped = isinstance(self.support, Grid | Mesh)
+            suspects = "the order of its coordinates and the key 'crs'" if mapped else "its times"
             raise InputError(
                 f"{self.source} has no usable value where the {self.support.describe()} has one: "
-                "it does not overlap. Check its times, the order of its coordinates and the key "
-                "'crs'."
+                f"it does not overlap. Check {suspects}."
             )
         rows = {key: value[kept] for key, value in vars(self).items() if np.ndim(value)}
         return replace(self, **rows)

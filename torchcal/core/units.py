@@ -8,16 +8,21 @@ from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 
 _CUBIC_METRES = "cubicmetrespersecond cubicmeterspersecond"
+_SURVEY_FEET = "usft ftus footus usfoot usfeet ussurveyft ussurveyfoot ussurveyfeet"
 # Each unit's SI unit, its size in that, and its spellings without spaces or punctuation.
 _UNITS = {
     "m": ("m", 1.0, "m metre metres meter meters maod masl mamsl"),
-    "km": ("m", 1000.0, "km"),
+    "km": ("m", 1000.0, "km kilometre kilometres kilometer kilometers"),
     "dm": ("m", 0.1, "dm"),
     "yd": ("m", 0.9144, "yd yard yards"),
     "cm": ("m", 0.01, "cm centimetre centimetres centimeter centimeters"),
     "mm": ("m", 0.001, "mm millimetre millimetres millimeter millimeters"),
-    "ft": ("m", 0.3048, "ft foot feet"),
-    "us-ft": ("m", 1200 / 3937, "usft ftus ussurveyfoot ussurveyfeet"),
+    "ft": ("m", 0.3048, "ft foot feet internationalft internationalfoot internationalfeet"),
+    "us-ft": (
+        "m",
+        1200 / 3937,
+        _SURVEY_FEET,
+    ),
     "in": ("m", 0.0254, "in inch inches"),
     "m3/s": ("m3/s", 1.0, "m3s m3s1 m3sec m3pers cms cumec cumecs " + _CUBIC_METRES),
     "l/s": ("m3/s", 0.001, "ls ls1 lps"),

@@ -27,7 +27,7 @@ def prepare(study: Study, config: Mapping[str, Any]) -> Study:
         return study
     fine = study.fine
     observation, *others = read_observations(
-        config["distance_to"], fine.support, study.output, terrain=fine.terrain
+        config["distance_to"], fine.support, study.output, terrain=fine.terrain, whole=True
     )
     if others or isinstance(observation, Extent):
         raise InputError(

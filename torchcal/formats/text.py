@@ -16,6 +16,7 @@ from torchcal.core.errors import InputError, note
 FilePath = str | os.PathLike[str]
 
 MAX_BYTES = 2**31
+MAX_TEXT_BYTES = 2**28  # of a table or a document, which takes many times that to parse
 MAX_VALUES = 2**28
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torchcal import api
 from torchcal.cli import objects, terminal
 from torchcal.cli.main import Destination
+from torchcal.core.checks import as_list
 from torchcal.core.errors import InputError
 from torchcal.formats.outputs import is_glob
 from torchcal.formats.tables.cells import is_number
@@ -23,7 +24,7 @@ def run(config: dict[str, Any], out: Destination) -> None:
 def observed(config: dict[str, Any]) -> dict[str, Any]:
     """A command's keys as arguments, with the emulators loaded once the files are found."""
     given = config["observation"]
-    items = given if isinstance(given, list) else [given]
+    items = as_list(given)
     for item in items:
         file = item.get("file") if isinstance(item, Mapping) else item
         if isinstance(file, str) and not (Path(file).exists() or is_glob(file) or is_number(file)):

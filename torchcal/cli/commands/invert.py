@@ -5,6 +5,7 @@ from typing import Any
 
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
+from torchcal.core.checks import as_list
 from torchcal.core.errors import InputError
 from torchcal.formats.outputs import is_glob
 from torchcal.formats.tables.sheets import write_table
@@ -15,7 +16,7 @@ _KEYS = ("variable", "units", "crs", "date_format")
 def run(config: dict[str, Any], out: Destination) -> None:
     """Write `estimates.csv`, with a row per observation."""
     given = config["observation"]
-    files = [str(file) for file in (given if isinstance(given, list) else [given])]
+    files = [str(file) for file in as_list(given)]
     for file in files or [""]:
         if not (is_glob(file) or Path(file).is_file()):
             raise InputError(f"observation={file} is not a file. Check the path.")

@@ -4,6 +4,7 @@ from typing import Any
 
 from torchcal.cli import terminal
 from torchcal.cli.main import Destination
+from torchcal.core.checks import as_list
 from torchcal.core.errors import InputError
 from torchcal.core.progress import tracked
 from torchcal.formats.study.events import find_events
@@ -11,7 +12,7 @@ from torchcal.formats.study.events import find_events
 
 def run(config: dict[str, Any], out: Destination) -> None:
     """Write each event's depths through time, and maps of its peak."""
-    given = config["coarse"] if isinstance(config["coarse"], list) else [config["coarse"]]
+    given = as_list(config["coarse"])
     if not given or not all(given):
         raise InputError("'coarse' is empty. Give the coarse event's file, or a pattern.")
     variable = None if config["variable"] is None else str(config["variable"])

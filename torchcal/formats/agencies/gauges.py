@@ -7,11 +7,10 @@ from torchcal.core.study import Output
 from torchcal.formats.agencies.archives import read_grdc, read_nrfa
 from torchcal.formats.agencies.records import Record, choose
 from torchcal.formats.agencies.usgs import is_usgs_header, json_records, read_rdb
-from torchcal.formats.text import FilePath, head_text, read_json, read_text
+from torchcal.formats.text import MAX_TEXT_BYTES, FilePath, head_text, read_json, read_text
 
 GAUGES = ("USGS RDB", "USGS JSON", "GRDC", "NRFA")
 
-_MAX_BYTES = 2**28
 _HEAD = 2**17  # an RDB file's comments name every site in it, at some 70 bytes each
 _HEADERS = {
     "USGS RDB": r'[^#\n]{0,400}?\b(?:site[_ .]no|parameter[_ .]code)[" ]*([\t,;|])',
@@ -50,8 +49,8 @@ def read_records(path: FilePath) -> list[Record]:
     """Every series in a file that `gauge_kind` knows."""
     kind, separator = _layout(path)
     if kind in _READERS:
-        return _READERS[kind](read_text(path, _MAX_BYTES), separator, str(path))
-    return json_records(read_json(path, _MAX_BYTES), str(path))
+        return _READERS[kind](read_text(path, MAX_TEXT_BYTES), separator, str(path))
+    return json_records(read_json(path, MAX_TEXT_BYTES), str(path))
 
 
 def read_gauge(path: FilePath, variable: str | None = None) -> Field:

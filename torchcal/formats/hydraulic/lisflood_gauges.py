@@ -8,9 +8,8 @@ from torchcal.core.errors import InputError
 from torchcal.core.fields import Field
 from torchcal.core.supports import TimeAxis
 from torchcal.formats.tables.cells import to_numbers
-from torchcal.formats.text import FilePath, damaged, marked_encoding, read_text
+from torchcal.formats.text import MAX_TEXT_BYTES, FilePath, damaged, marked_encoding, read_text
 
-_LARGEST = 2**28
 _TITLE = re.compile(r"\s*(stage|discharge|velocity) output,", re.IGNORECASE)
 _COLUMNS = re.compile(r"^ *time; *\w+ 1 to (\d{1,6})\s*$", re.IGNORECASE | re.MULTILINE)
 _QUANTITIES = {
@@ -32,7 +31,7 @@ def read_gauge(path: FilePath, gauge: str | None = None) -> Field:
 
     A `.stage` file holds depths. Their `terrain` is the ground, or river bed, under the gauge.
     """
-    text = read_text(path, _LARGEST)
+    text = read_text(path, MAX_TEXT_BYTES)
     title, columns = _TITLE.match(text), _COLUMNS.search(text)
     if title is None or columns is None:
         raise damaged(path, "it lacks the line above its numbers, such as 'Time; stages 1 to 3'")

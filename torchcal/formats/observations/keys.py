@@ -11,12 +11,13 @@ import pandas as pd
 import pydantic
 from pydantic import AfterValidator, ConfigDict, field_validator
 
-from torchcal.core.checks import as_floats
+from torchcal.core.checks import as_floats, as_list
 from torchcal.core.config import Config
 from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.study import Output
+from torchcal.core.supports import Support
 from torchcal.core.units import factor, known_unit
 from torchcal.formats.outputs import as_field
 from torchcal.formats.tables.sheets import find_column
@@ -51,7 +52,7 @@ class ObservationKeys(Config):
     @classmethod
     def _classes(cls, value: Any) -> tuple[float, ...] | None:
         """NaN stands for the word nodata."""
-        codes = (np.nan if str(code).lower() == "nodata" else code for code in _several(value))
+        codes = (np.nan if str(code).lower() == "nodata" else code for code in as_list(value))
         try:
             return None if value is None else tuple(map(float, codes))
         except (TypeError, ValueError):
@@ -68,8 +69,8 @@ class ObservationKeys(Config):
     @classmethod
     def _lists(cls, value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {key: list(map(str, _several(each))) for key, each in value.items()}
-        return None if value is None else _several(value)
+            return {key: list(map(str, as_list(each))) for key, each in value.items()}
+        return None if value is None else as_list(value)
 
     @field_validator("kind", "quantity", mode="before")
     @classmethod
@@ -94,10 +95,6 @@ class ObservationKeys(Config):
         return as_floats(sd, "it").tolist() if np.ndim(sd) else one_number(sd)
 
 
-def _several(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | set | range | np.ndarray) else [value]
-
-
 @dataclass(frozen=True)
 class FileKeys:
     """One file's keys. Its `own` overrule the file; `shared` ones only fill in what it lacks."""
@@ -106,6 +103,7 @@ class FileKeys:
     own: ObservationKeys
     shared: ObservationKeys
     output: Output
+    whole: bool = False  # whether to read a raster beyond the model too
 
     def get(self, name: str, stated: Any = None) -> Any:
         """The value of a key, given what the file has `stated`."""
@@ -122,6 +120,13 @@ class FileKeys:
     def note(self, text: str) -> None:
         """Tell the user what is assumed."""
         note(f"{self.source}: {text}")
+
+    def wrong_kind(self, kind: str, support: Support) -> InputError:
+        """The error for a file that an emulator on `support` has no use for."""
+        return InputError(
+            f"{self.source} cannot be used as {kind}: the emulator predicts a "
+            f"{support.describe()}. Give an observation of that output, or correct the key 'kind'."
+        )
 
     def selected(self, table: pd.DataFrame) -> np.ndarray:
         """Which rows of a table of text the key `where` keeps."""

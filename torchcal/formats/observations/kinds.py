@@ -16,21 +16,19 @@ from torchcal.core.observations import Extent, Marks, Measured, Observation, kno
 from torchcal.core.resampling import weights
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Scalar, Support, TimeAxis
-from torchcal.core.units import is_elevation, known_unit
+from torchcal.core.units import is_elevation
 from torchcal.formats.agencies.codings import classes_in
 from torchcal.formats.agencies.gauges import GAUGES, read_records
-from torchcal.formats.agencies.records import HEIGHT, Record, choose
 from torchcal.formats.agencies.usgs import is_usgs_header, table_records
 from torchcal.formats.observations import maps
 from torchcal.formats.observations.keys import FileKeys, ObservationKeys
 from torchcal.formats.observations.marks import has_positions, read_marks
+from torchcal.formats.observations.series import gauged, on_times
 from torchcal.formats.outputs import as_field, file_kind, is_glob, read_as_stored
 from torchcal.formats.tables.cells import is_number
 from torchcal.formats.tables.series import (
-    SPREADSHEET_1970,
     counts_steps,
     read_series,
-    spreadsheet_dates,
     time_columns,
     time_order,
 )
@@ -43,31 +41,12 @@ if TYPE_CHECKING:
 Target = tuple[Support, Output, np.ndarray | None]
 
 _NODATA = (-999, -999.9, -999.99, -9999, -99999, -999999, -32767, -32768)
+_OF_VALUES = {"kind", "crs", "variable", "quantity", "units", "sd", "datum_offset"}
+_OF_FEATURES = {"kind", "crs", "variable", "layer", "where"}
 _USED_BY = {
-    Measured: {
-        "kind",
-        "quantity",
-        "units",
-        "crs",
-        "sd",
-        "variable",
-        "date_format",
-        "datum_offset",
-        "area",
-    },
-    Marks: {"kind", "quantity", "units", "crs", "sd", "variable", "datum_offset", "layer", "where"},
-    Extent: {
-        "kind",
-        "crs",
-        "error_rate",
-        "threshold",
-        "variable",
-        "wet",
-        "dry",
-        "area",
-        "layer",
-        "where",
-    },
+    Measured: _OF_VALUES | {"date_format", "area"},
+    Marks: _OF_VALUES | _OF_FEATURES,
+    Extent: _OF_FEATURES | {"error_rate", "threshold", "wet", "dry", "area"},
 }
 
 
@@ -77,6 +56,7 @@ def read_observations(
     output: Output,
     *,
     terrain: np.ndarray | None = None,
+    whole: bool = False,
     **keys: Any,
 ) -> list[Observation]:
     """Read one observation or a list of them, for an emulator of `output` on `support`.
@@ -84,9 +64,10 @@ def read_observations(
     Each is a path, a number, an array, a table, an `Observation`, or a mapping of `file` and its
     own keys. `keys` (see `ObservationKeys`) overrule what a lone file states; among several, they
     fill in what each leaves unsaid. `terrain (cells,)` checks and converts water elevations.
+    Of a GeoTIFF only the model's window is read, unless it is wanted `whole`.
     """
     items = listed(spec, support)
-    return read_each(items, [(support, output, terrain)] * len(items), **keys)
+    return read_each(items, [(support, output, terrain)] * len(items), whole=whole, **keys)
 
 
 def listed(spec: Any, support: Support | None) -> list[Any]:
@@ -98,7 +79,9 @@ def listed(spec: Any, support: Support | None) -> list[Any]:
     return items
 
 
-def read_each(items: Sequence[Any], targets: Sequence[Target], **keys: Any) -> list[Observation]:
+def read_each(
+    items: Sequence[Any], targets: Sequence[Target], *, whole: bool = False, **keys: Any
+) -> list[Observation]:
     """Like `read_observations`, with a support, an output and a terrain for each item."""
     given = ObservationKeys.check({key: value for key, value in keys.items() if value is not None})
     if len(items) > 1 and not isinstance(given.sd, float | None):
@@ -116,7 +99,7 @@ def read_each(items: Sequence[Any], targets: Sequence[Target], **keys: Any) -> l
             item = changes.pop("file")
             own = ObservationKeys.check(dict(own) | changes, prefix=f"{_name(item, index)}: ")
         observation = item
-        file_keys = FileKeys(_name(item, index), own, given, output)
+        file_keys = FileKeys(_name(item, index), own, given, output, whole)
         if isinstance(item, Measured | Marks):
             unsaid = [key for key in ("sd", "datum_offset") if getattr(item, key) is None]
             filled = {key: file_keys.get(key) for key in unsaid if file_keys.get(key) is not None}
@@ -157,7 +140,7 @@ def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | Non
     mapped = isinstance(support, Grid | Mesh)
     if not isinstance(loaded, Field | Sheet):
         if not mapped or support.bare or keys.own.kind not in (None, "extent"):
-            raise _wrong_kind(keys, keys.own.kind or "a flood's outline", support)
+            raise keys.wrong_kind(keys.own.kind or "a flood's outline", support)
         return maps.extent(loaded.on(support, keys), keys)
     sd = keys.get("sd")
     if isinstance(sd, list) and hasattr(item, "coords") and hasattr(item, "dtype"):
@@ -169,14 +152,14 @@ def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | Non
         if str(keys.shared.variable).casefold() not in map(str.casefold, loaded.header or []):
             keys = replace(keys, shared=keys.shared.model_copy(update={"variable": None}))
         if keys.own.kind == "marks" and not mapped:
-            raise _wrong_kind(keys, "marks", support)
+            raise keys.wrong_kind("marks", support)
         if mapped and (loaded.header is not None or keys.own.kind == "marks"):
             if keys.own.kind not in (None, "marks") or (timed and not has_positions(loaded)):
-                raise _wrong_kind(keys, keys.own.kind or "a series", support)
+                raise keys.wrong_kind(keys.own.kind or "a series", support)
             elevations = terrain is not None or is_elevation(keys.output.name)
             return _checked(read_marks(loaded, keys, support, crs, elevations), support, terrain)
         if has_positions(loaded) and not timed and keys.own.kind is None:
-            raise _wrong_kind(keys, "marks", support)
+            raise keys.wrong_kind("marks", support)
         if timed and isinstance(sd, list) and len(sd) == len(loaded.lines):
             sd = np.array(sd)[time_order(loaded, keys.get("date_format"))]
         loaded = read_series(
@@ -184,13 +167,13 @@ def _read(item: Any, keys: FileKeys, support: Support, terrain: np.ndarray | Non
         )
     field = _with_gaps(loaded, keys)
     if keys.own.kind not in ((None, "map", "extent") if mapped else (None, "series")):
-        raise _wrong_kind(keys, f"{keys.own.kind} in a {field.support.describe()}", support)
+        raise keys.wrong_kind(f"{keys.own.kind} in a {field.support.describe()}", support)
     if not isinstance(sd, float | None):
         sd = Measured(replace(field, units=keys.output.units), sd).sds
     if mapped:
         field = maps.located(field, keys, support)
         return maps.mapped(field, _classes(item, field, keys), sd, keys, support, terrain)
-    field = _timed(field, keys, support, timed or not counts_steps(field.support))
+    field = on_times(field, keys, support, timed or not counts_steps(field.support))
     return Measured(keys.scaled(field), sd, keys.get("datum_offset"))
 
 
@@ -206,7 +189,7 @@ def _load(
         if kind == "USGS RDB" and isinstance(support, Grid | Mesh):
             kind = "table"  # peaks with their gauges' positions are marks
         if kind in GAUGES:
-            return _gauge(read_records(item), keys, support), None
+            return gauged(read_records(item), keys, support), None
         if kind in VECTORS:
             from torchcal.formats.observations.outlines import Outline, read_vectors
 
@@ -233,27 +216,8 @@ def _load(
 def _table(sheet: Sheet, keys: FileKeys, support: Support) -> Field | Sheet:
     """The table, unless it is a gauge's record that was saved in a workbook or read by pandas."""
     if is_usgs_header(sheet.header or []) and isinstance(support, TimeAxis):
-        return _gauge(table_records(sheet, {}), keys, support)
+        return gauged(table_records(sheet, {}), keys, support)
     return sheet
-
-
-def _gauge(records: list[Record], keys: FileKeys, support: Support) -> Field:
-    if isinstance(support, Grid | Mesh):
-        raise _wrong_kind(keys, "a series", support)
-    variable = keys.get("variable")
-    if keys.own.variable is None and not any(each.answers_to(variable or "") for each in records):
-        variable = None
-    record = choose(records, variable, keys.output, keys.source)
-    field = record.field(keys.source, keys.get("date_format"))
-    if record.name == HEIGHT and keys.get("datum_offset") is None:
-        keys.note("heights count from the gauge's own zero (the key 'datum_offset' changes that).")
-    if keys.output.units is None and known_unit(field.units) not in (None, "m", "m3/s"):
-        warn(
-            f"{keys.source} is in {field.units}, and is left so, because the study does not state "
-            "its output's units. Unless they are the same, add 'units' to it and train again."
-        )
-        return replace(field, units=None)
-    return field
 
 
 def _classes(item: Any, field: Field, keys: FileKeys) -> np.ndarray:
@@ -268,13 +232,6 @@ def _classes(item: Any, field: Field, keys: FileKeys) -> np.ndarray:
 
     others = sampled_values(item, keys.get("variable"))
     return np.union1d(classes, classes_in(others[~is_gap(others)]))
-
-
-def _wrong_kind(keys: FileKeys, kind: str, support: Support) -> InputError:
-    return InputError(
-        f"{keys.source} cannot be used as {kind}: the emulator predicts a {support.describe()}. "
-        "Give an observation of that output, or correct the key 'kind'."
-    )
 
 
 def is_gap(values: np.ndarray) -> np.ndarray:
@@ -297,48 +254,3 @@ def _checked(marks: Marks, support: Support, terrain: np.ndarray | None) -> Mark
         above = marks.values + known_offset(marks.datum_offset) - cells @ terrain.ravel()
         maps.check_heights(above[inside], marks.source)
     return marks
-
-
-def _timed(field: Field, keys: FileKeys, support: Support, stated: bool) -> Field:
-    """A number, or a series with times like the emulator's. `stated`: the file gives times."""
-    own, source = field.support, keys.source
-    if isinstance(support, Scalar) and field.values.size == 1:
-        return replace(field, support=support)
-    if not (isinstance(own, TimeAxis) and isinstance(support, TimeAxis)):
-        raise _wrong_kind(keys, f"a {own.describe()}".replace("a one", "one"), support)
-    if own.dated and support.dated:
-        return field
-    if own.dated:
-        steps = (own.points[:, 0] - own.points[0, 0]) / np.diff(own.points[:, 0]).min(initial=1e9)
-        if abs(steps[-1] + 1 - support.size) > 1e-3 or abs(steps - steps.round()).max() > 1e-3:
-            raise InputError(
-                f"{source} has dates, but the emulator's {support.describe()} has none. Add "
-                "'start' and 'step' to the study's output and train again, or number the steps."
-            )
-        keys.note("its dates span as many steps as the emulator has, and are matched in order.")
-        return replace(field, support=TimeAxis(support.times[steps.round().astype(int)]))
-    if not support.dated and not counts_steps(support) and stated:
-        return field
-    steps = own.times
-    near_in_days = (abs(steps - SPREADSHEET_1970 - support.points.mean()) < 3650).all()
-    if support.dated and near_in_days and steps[0] > support.size:
-        keys.note("its times are taken as a spreadsheet's day numbers.")
-        return replace(field, support=TimeAxis(spreadsheet_dates(steps)))
-    if not stated and own.size != support.size:
-        raise InputError(
-            f"{source} has {own.size} values and no times, but the emulator predicts a "
-            f"{support.describe()}. Add a time column, or write NA for each gap."
-        )
-    if stated and steps[0] >= 1 and steps[-1] == support.size:
-        keys.note(f"its steps end at {support.size}, so they are counted from 1.")
-        steps = steps - 1
-    elif stated and not own.matches(support):
-        keys.note("its times are taken as steps, of which the emulator's first is 0.")
-    if counts_steps(support):
-        return replace(field, support=TimeAxis(steps))
-    if steps[0] < 0 or steps[-1] >= support.size or (steps % 1).any():
-        raise InputError(
-            f"{source} has times from {steps[0]:g} to {steps[-1]:g}, which are not steps of the "
-            f"emulator's {support.describe()}. Write them as dates, such as 2011-09-30."
-        )
-    return replace(field, support=TimeAxis(support.times[steps.astype(int)]))

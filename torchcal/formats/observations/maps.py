@@ -34,7 +34,8 @@ def read_window(path: FilePath, keys: FileKeys, support: Support) -> Field:
     """The part of a GeoTIFF that the model covers."""
     from torchcal.formats.rasters.geotiff import read_geotiff
 
-    whole = support.bare or not isinstance(keys.get("sd"), float | None)  # an sd for every pixel
+    by_pixel = not isinstance(keys.get("sd"), float | None)
+    whole = keys.whole or support.bare or by_pixel
     window = None if whole else partial(_window, support=support, keys=keys)
     listed = keys.listed_classes
     return read_geotiff(path, keys.get("variable"), gaps=True, window=window, classes=listed)

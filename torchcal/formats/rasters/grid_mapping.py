@@ -13,14 +13,10 @@ from pyproj.crs.coordinate_system import Ellipsoidal2DCS
 from pyproj.exceptions import ProjError
 
 from torchcal.core.crs import parse_crs
+from torchcal.core.units import factor, si_unit
 from torchcal.formats.locking import exclusive
 
-_UNITS = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "US_survey_foot": 1200 / 3937}  # in metres
-_SPELLINGS = {
-    "km": r"km|kilomet(er|re)s?",
-    "ft": r"(international[ _])?(ft|foot|feet)",
-    "US_survey_foot": r"us[ _-]?(survey[ _])?(ft|foot|feet)|ftus|foot_us",
-}
+_CF_UNITS = {"m": "m", "km": "km", "ft": "ft", "us-ft": "US_survey_foot"}
 _WKT = ("crs_wkt", "spatial_ref")
 _FAULTS = (ProjError, LookupError, TypeError, ValueError, AttributeError)
 _WGS84_AXES = (6378137.0, 6356752.314245)  # metres
@@ -30,9 +26,8 @@ _SAME_PLACE = 1e-7  # degrees, about a centimetre
 
 def metres_in(units: str) -> float:
     """The size of a coordinate's unit; a metre unless it says otherwise."""
-    for name, pattern in _SPELLINGS.items():
-        if re.fullmatch(pattern, units.strip(), re.IGNORECASE):
-            return _UNITS[name]
+    if si_unit(units) == "m":
+        return factor(units, "m", "A coordinate")
     scaled = re.fullmatch(r"(\d*\.?\d+) (m|metre|meter)s?", units.strip())
     return (float(scaled[1]) if scaled else 0) or 1.0
 
@@ -114,6 +109,7 @@ def axis_attributes(crs: str | None, rotated_pole: bool) -> list[dict[str, str]]
         pairs = [("longitude", "degrees_east"), ("latitude", "degrees_north")]
     else:
         metres = parsed.units_factor[1]
-        units = next((name for name, size in _UNITS.items() if np.isclose(size, metres, 1e-8)), "")
+        same = (cf for own, cf in _CF_UNITS.items() if np.isclose(metres_in(own), metres, 1e-8))
+        units = next(same, "")
         pairs = [(f"projection_{axis}_coordinate", units or f"{metres!r} m") for axis in "xy"]
     return [{"standard_name": n, "long_name": n.replace("_", " "), "units": u} for n, u in pairs]

@@ -43,6 +43,11 @@ def collect(work: Path, made: str, target: Path) -> None:
             shutil.copyfile(file.with_suffix(".prj"), _plain(name).with_suffix(".prj"))
 
 
+def is_shared(made: str, work: Path) -> bool:
+    """Whether a file lies outside the run's own folder."""
+    return not (work / made).resolve().is_relative_to(work.resolve())
+
+
 def keep_all(
     result: Any, made: Mapping[str, str], names: Mapping[str, str], work: Path, folder: Path
 ) -> None:
@@ -58,7 +63,7 @@ def keep_all(
             write_result(value, work, folder / name)
             continue
         file = os.fspath(value or made[label])
-        if not (work / file).resolve().is_relative_to(work.resolve()):
+        if is_shared(file, work):
             raise InputError(f"it wrote {file}, which all runs share; use a relative path")
         collect(work, file, folder / name)
 

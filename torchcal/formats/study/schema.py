@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from torchcal.core.checks import checked_path, find_name
+from torchcal.core.checks import as_list, checked_path, find_name
 from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError, choices
 from torchcal.core.parameter import Parameter
@@ -26,10 +26,6 @@ from torchcal.formats.text import FilePath, check_version
 
 VERSION = 2
 _LONGEST_NAME, _LONGEST_PATH = 255, 3800  # bytes that file systems take, less room for the folder
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
 
 
 class LevelEntry(Entry):
@@ -47,7 +43,7 @@ class LevelEntry(Entry):
     cost: float | None = Field(default=None, gt=0)
     time_step: float | None = Field(default=None, gt=0)
     simulator: dict[str, Any] | None = None
-    absent: Annotated[list[str], BeforeValidator(_listed)] = Field(default_factory=list)
+    absent: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=list)
 
     _files: dict[str, str] = PrivateAttr(default_factory=dict)
 

@@ -21,9 +21,16 @@ from torchcal.formats.locking import exclusive
 from torchcal.formats.rasters.arrays import zip_members
 from torchcal.formats.tables.cells import MISSING, is_number, plain_numbers, to_numbers
 from torchcal.formats.tables.headers import SAMPLE, Lines, is_data, split_header, widened
-from torchcal.formats.text import FilePath, check_size, damaged, read_bytes, read_head, read_text
+from torchcal.formats.text import (
+    MAX_TEXT_BYTES,
+    FilePath,
+    check_size,
+    damaged,
+    read_bytes,
+    read_head,
+    read_text,
+)
 
-_MAX_BYTES = 2**28
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -155,7 +162,7 @@ def _row_numbers(name: str, cells: np.ndarray) -> bool:
 
 
 def _text(path: FilePath) -> tuple[Lines, str]:
-    text = read_text(path, _MAX_BYTES)
+    text = read_text(path, MAX_TEXT_BYTES)
     stated = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     text = text[stated.end() - 1 :] if stated else text
     lines = [line for line in text.split("\n", 5 * SAMPLE)[: 5 * SAMPLE] if line.strip()]

@@ -8,15 +8,13 @@ from shapely.geometry import shape
 
 from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError
-from torchcal.formats.text import FilePath, read_json
+from torchcal.formats.text import MAX_TEXT_BYTES, FilePath, read_json
 from torchcal.formats.vectors.layers import Layer, layer_of
-
-_MAX_BYTES = 2**28
 
 
 def read_geojson(path: FilePath) -> Layer:
     """Each feature's geometry and properties, and the CRS if the file names one."""
-    document = read_json(path, _MAX_BYTES)
+    document = read_json(path, MAX_TEXT_BYTES)
     try:
         if isinstance(document, list):
             document = {"features": [_feature(each) for each in document]}

@@ -24,11 +24,10 @@ from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError
 from torchcal.formats.locking import exclusive
 from torchcal.formats.rasters.ascii_grid import sidecar_crs
-from torchcal.formats.text import MAX_BYTES, damaged, read_bytes, read_text
+from torchcal.formats.text import MAX_BYTES, MAX_TEXT_BYTES, damaged, read_bytes, read_text
 from torchcal.formats.vectors.kinds import SHAPEFILE_MARK, sibling
 from torchcal.formats.vectors.layers import Layer, Layers, layer_of
 
-_MAX_KML_BYTES = 2**28
 _KML_TAGS = {"kml", "Document", "Folder", "Placemark", "name", "description", "MultiGeometry"}
 _KML_TAGS |= {"Schema", "SimpleField", "ExtendedData", "Data", "value", "SchemaData", "SimpleData"}
 _KML_TAGS |= {"Point", "LineString", "LinearRing", "Polygon", "coordinates"}
@@ -122,7 +121,7 @@ def geopackage_layers(path: Path, scratch: Path) -> Layers:
 
 def kml_layers(path: Path, scratch: Path) -> Layers:
     """A layer for each folder that holds placemarks. Links and styles are left out of the copy."""
-    copy, text = scratch / "checked.kml", read_text(path, _MAX_KML_BYTES)
+    copy, text = scratch / "checked.kml", read_text(path, MAX_TEXT_BYTES)
     if "<!ENTITY" in text:
         raise InputError(f"{path} defines XML entities, which are not read. Export it again.")
     # The text is decoded already, and ArcGIS uses the prefix xsi without declaring it.

@@ -26,7 +26,7 @@ from torchcal.core.errors import InputError
 from torchcal.formats.hydraulic.lisflood import ROOT, Par, rescale_grid
 from torchcal.formats.hydraulic.lisflood_runs import incomplete
 from torchcal.formats.study.ledger import unusable
-from torchcal.formats.study.run_outputs import collect, keep_all, write_result
+from torchcal.formats.study.run_outputs import collect, is_shared, keep_all, write_result
 from torchcal.simulation.recipes import Recipe, checksum
 from torchcal.simulation.runner.processes import end_with_children
 
@@ -113,7 +113,7 @@ def _run(request: dict[str, Any], start: Callable[[], Any]) -> None:
         keep_all(result, recipe.made, recipe.names, work, target.parent)
     elif result is None or isinstance(result, str | os.PathLike):
         made = os.fspath(result or recipe.output)
-        if not (work / made).resolve().is_relative_to(work.resolve()):
+        if is_shared(made, work):
             raise _CannotStart(f"It wrote {made}, which all runs share. Use a relative path.")
         collect(work, made, target)
     else:

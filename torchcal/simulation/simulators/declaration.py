@@ -7,13 +7,14 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, ConfigDict, Field, JsonValue
 
+from torchcal.core.checks import as_list
 from torchcal.core.config import Config
 from torchcal.core.errors import InputError, choices
 from torchcal.formats.study.schema import LevelEntry, StudyFile
 from torchcal.simulation.recipes import Recipe, Values, checksum, unquoted
 
 Word = Annotated[str, BeforeValidator(unquoted)]
-Words = Annotated[list[Word], BeforeValidator(lambda v: v if isinstance(v, list) else [v])]
+Words = Annotated[list[Word], BeforeValidator(as_list)]
 
 
 class Declaration(Config):
