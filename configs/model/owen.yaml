@@ -9,6 +9,7 @@ basis: fine
 signed: false
 kernel: rbf  # auto repeats their comparison of four kernels
 separable: true
+robust: false
 input_map: {warp: false, mix: false, hidden: 0}
 trend: raw
 priors:

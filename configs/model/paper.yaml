@@ -9,6 +9,7 @@ basis: joint
 signed: false
 resample: bilinear
 kernel: rbf
+robust: false
 input_map: {warp: false, mix: false, hidden: 0}
 trend: raw
 priors:

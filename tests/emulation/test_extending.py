@@ -63,7 +63,7 @@ def test_the_gp_is_a_gpytorch_model_that_agrees_with_the_emulator(name):
     with torch.no_grad():
         runs = gp.likelihood(gp(x))
     mean = emulator.shift + emulator.scale * runs.mean.T.numpy()
-    variance = emulator.optimism * emulator.scale**2 * runs.variance.T.numpy()
+    variance = emulator.scale**2 * (emulator.bands.widening(x) * runs.variance.T).numpy()
     assert mean == pytest.approx(emulator.coefficient_mean(x).numpy(), abs=1e-6)
     assert variance == pytest.approx(emulator.coefficient_variance(x).numpy(), rel=1e-3)
 

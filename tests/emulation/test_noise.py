@@ -94,8 +94,9 @@ def test_the_band_of_a_map_is_widest_at_the_shoreline_of_that_flood(emulator):
         )
 
 
-def test_only_a_fitted_input_map_widens_the_intervals():
+def test_only_a_fitted_input_map_widens_plain_intervals():
     x = np.linspace(0, 1, 14)
     study = Study({"x": (0, 1)}, [Level("only", x, np.sin(3 * np.log(x + 0.05)))])
-    assert torchcal.train(study).optimism == pytest.approx((14 + 2) / (14 - 2))
-    assert torchcal.train(study, model={"input_map": {"warp": False}}).optimism == 1
+    plain = {"robust": False}
+    assert torchcal.train(study, model=plain).optimism == pytest.approx((14 + 2) / (14 - 2))
+    assert torchcal.train(study, model=plain | {"input_map": {"warp": False}}).optimism == 1

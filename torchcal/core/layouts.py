@@ -12,6 +12,8 @@ SAME = 1e-3
 _MANY_VALUES = 8
 # Most runs share a few values if two of them meet as often as on a grid of fewer than this.
 _MOSTLY = 5
+# A plane holds at least this share of the settings; smaller groups come of rounding.
+_LEAST_SHARE = 0.04
 
 
 def value_groups(column: np.ndarray) -> np.ndarray:
@@ -37,6 +39,7 @@ class Layout:
 
     `labels` numbers each parameter's values in order, and `counts (parameters,)` is how many it
     takes. `index (runs,)` is each run's setting, and `rows (settings,)` each setting's first run.
+    `unfilled (parameters,)` marks those for which a new setting can fall between the values run.
     """
 
     def __init__(self, space: ParameterSpace, settings: np.ndarray) -> None:
@@ -48,6 +51,7 @@ class Layout:
         self.space, self.settings, self.unit = space, settings[self.rows], unit[self.rows]
         self.counts = labels.max(axis=0) + 1
         self._possible = np.where(space.discrete, space.high - space.low + 1, np.inf)
+        self.unfilled = (self.counts < self._possible) & ~space.categorical
         # Twice what fixes a plane: the fewest scattered runs that show and check a trend.
         self.enough = 2 * len(space) + 2
 
@@ -95,8 +99,26 @@ class Layout:
         """Which parameters have planes: the `coarse` ones, and all of a full grid however fine."""
         # A few runs of a grid may have failed.
         full = len(self) >= 0.8 * self.counts.prod(dtype=float) and (self.counts > 1).sum() > 1
-        open_ended = (self.counts > 1) & (self.counts < self._possible) & ~self.space.categorical
+        open_ended = (self.counts > 1) & self.unfilled
         return self.coarse() | (open_ended & full & (~self.space.discrete).any())
+
+    def planes(self) -> np.ndarray:
+        """Which runs lie on each plane, `(planes, runs)`, be it of a whole grid or a part of one.
+
+        A plane is a value of an `unfilled` parameter that many runs share, so that they flatter
+        each other. A one-at-a-time design has none: the runs off its base values are too few.
+        """
+        found = {}  # parameters that move together have the same planes
+        for column in self.labels.T[self.unfilled]:
+            for value in np.flatnonzero(np.bincount(column) >= max(2, _LEAST_SHARE * len(self))):
+                rest = self.labels[column != value]
+                if 2 * len(rest) >= len(self) or (
+                    len(rest) >= len(self.space) + 2
+                    and np.array_equal(np.ptp(rest, axis=0) > 0, self.counts > 1)
+                ):
+                    plane = column[self.index] == value
+                    found[plane.tobytes()] = plane
+        return np.array(list(found.values()), dtype=bool).reshape(-1, len(self.index))
 
 
 def _shared(labels: np.ndarray) -> np.ndarray:

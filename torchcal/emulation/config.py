@@ -71,6 +71,7 @@ class ModelConfig(Config):
     separable: bool = False
     noise: Literal["constant", "varying"] = "constant"
     distance_to: str | float | dict[str, Any] | None = None
+    robust: bool = False
     input_map: MapConfig
     trend: Literal["mapped", "raw"]
     priors: Priors

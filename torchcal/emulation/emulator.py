@@ -18,11 +18,12 @@ from torchcal.core.errors import InputError
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Support
+from torchcal.emulation.bands import Bands, CheckedBands, between_planes
 from torchcal.emulation.basis.components import Basis
 from torchcal.emulation.basis.shore import Shore
 from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.diagnostics import component_checks, likelihood_lines
-from torchcal.emulation.errors import LocalTruncation, censored_spread, optimism
+from torchcal.emulation.errors import censored_spread
 from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice
 from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.predictor import Predictor
@@ -169,7 +170,8 @@ class Emulator:
         """Mean and sd `(runs, cells)` of the latent output, from the GP and from truncation."""
         latent = self.latent(self._numpy(self.coefficient_mean, settings))
         variance = self._numpy(self.coefficient_variance, settings) @ self.basis.vectors**2
-        variance += self._local.variance(self._features(settings))
+        weights = self.bands.truncation_weights(self._tensor(settings))
+        variance += weights.astype(np.float32) @ self._truncation_squares
         sd = latent * 0
         sd[:, self.varying] = np.sqrt(variance)
         return latent, sd
@@ -190,7 +192,7 @@ class Emulator:
         coefficients = self._numpy(self.coefficient_mean, settings)
         sd = np.sqrt(self._numpy(self.coefficient_variance, settings))
         coefficients = coefficients + sd * random.standard_normal(coefficients.shape)
-        weights = self.neighbours(settings)
+        weights = self.bands.truncation_weights(self._tensor(settings))
         amounts = np.sqrt(weights) * random.standard_normal(weights.shape)
 
         def at(cells: slice) -> np.ndarray:
@@ -208,7 +210,16 @@ class Emulator:
 
     def neighbours(self, settings: np.ndarray) -> np.ndarray:
         """The weight of each fine run's squared error at each setting, `(settings, fine runs)`."""
-        return self._local.weights(self._features(settings))
+        return self.bands.neighbours(self._tensor(settings))
+
+    def unexplored(self, settings: np.ndarray) -> np.ndarray:
+        """The variance `(settings, components)` of effects that the design cannot show.
+
+        It is the part of `coefficient_variance` that `errors` lack, and zero on a sound design.
+        A parameter that no run varies is taken to stay where it was.
+        """
+        unseen = self.bands.unexplored(self._tensor(settings), held=False)
+        return self.scale**2 * unseen.cpu().numpy()
 
     def coefficient_mean(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
@@ -217,8 +228,7 @@ class Emulator:
 
     def coefficient_variance(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
-        standard = self.predictor.variance(settings)
-        return settings.new_tensor(self.optimism * self.scale**2) * standard
+        return settings.new_tensor(self.scale**2) * self.bands.variance(settings)
 
     def _numpy(self, function: Any, settings: np.ndarray) -> np.ndarray:
         return function(self._tensor(settings)).cpu().numpy()
@@ -226,17 +236,26 @@ class Emulator:
     def _tensor(self, settings: np.ndarray) -> Tensor:
         return torch.tensor(np.array(settings, dtype=float), device=self.device)
 
-    def _features(self, settings: np.ndarray) -> Tensor:
-        return self.predictor.gp.input_map(self._tensor(settings))[0]
+    @cached_property
+    def _truncation_squares(self) -> np.ndarray:
+        return np.square(self.truncation)
 
     @cached_property
-    def _local(self) -> LocalTruncation:
-        return LocalTruncation(self._features(self.fine_settings), self.truncation)
+    def bands(self) -> Bands:
+        """What turns the GP's variance and the `truncation` into a new run's uncertainty."""
+        if self._signed:
+            return self._signed.bands
+        if not self.config.robust:
+            return Bands(self.predictor, self.truncation)
+        lower = None if self.output.transform else self.output.lower
+        parts = (self.basis, self.scale, self.fine_coefficients, lower)
+        with torch.inference_mode(False):
+            return CheckedBands(self.predictor, self.truncation, *parts)
 
-    @cached_property
+    @property
     def optimism(self) -> float:
-        """The factor by which `coefficient_variance` exceeds the predictor's."""
-        return optimism(self.predictor.gp, len(self.truncation))
+        """The typical factor by which `coefficient_variance` exceeds the predictor's."""
+        return self.bands.optimism
 
     def latent(self, coefficients: np.ndarray) -> np.ndarray:
         """`(runs, cells)` from `(runs, components)`."""
@@ -270,7 +289,9 @@ class Emulator:
     def errors(self) -> np.ndarray:
         """Each latent fine run minus its leave-one-out prediction, `(runs, varying cells)`."""
         misses = self.predictor.leave_one_out[0].cpu().numpy() * self.scale
-        return self.truncation + misses.astype(np.float32) @ self.basis.vectors.astype(np.float32)
+        errors = self.truncation + misses.astype(np.float32) @ self.basis.vectors.astype(np.float32)
+        errors *= between_planes(self.predictor)[:, None]
+        return errors
 
     def leave_one_out(self) -> xr.Dataset:
         """Each fine run's coefficients, `score (run, component)`, as `predicted` from the others.
@@ -280,6 +301,8 @@ class Emulator:
         units, before any lower bound. `log_likelihood (kernel, component)` is that of all runs.
         """
         misses, variances = (each.cpu().numpy() for each in self.predictor.leave_one_out)
+        shrink = between_planes(self.predictor)[:, None]
+        misses, variances = shrink * misses, shrink**2 * variances
         predicted, errors = self.fine_coefficients - misses * self.scale, self.errors
         if self.output.transform == "log":
             errors = np.exp(self.basis.reconstruct(predicted)) * np.expm1(errors)

@@ -6,12 +6,10 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from torchcal.emulation.gp.exact import MultiFidelityGP
-from torchcal.emulation.gp.features import COMPONENTS
+from torchcal.emulation.gp.features import COMPONENTS, InputMap
 
 # A neighbourhood reaches about as far as this many fine settings.
-_NEIGHBOURS = 5
-# This share of the truncation variance keeps the pattern of all runs, at the local size.
-_POOLED = 0.25
+NEIGHBOURS = 5
 _MOST_WEIGHTS_PER_RUN = 0.7
 
 
@@ -26,31 +24,35 @@ def optimism(gp: MultiFidelityGP, runs: int) -> float:
     return (runs + weights) / (runs - weights)
 
 
-class LocalTruncation:
-    """What the basis leaves out at a setting, judged by what it leaves out of the runs nearby.
+class Neighbourhood:
+    """Weights of the runs at `settings` that fall with distance, and reach about `count` of them.
 
-    It is large at the shoreline of similar floods, near the edge of the design, and where a
-    stochastic simulator is noisy. `features (runs, parameters)` are the fine runs' mapped
-    settings, and `truncation (runs, cells)` is what was left out of each.
+    Distance is between the features of `input_map`, times their `rates`.
     """
 
-    def __init__(self, features: Tensor, truncation: np.ndarray) -> None:
-        self._features, self._squares = features, np.square(truncation)
-        distinct = features.unique(dim=0)
+    def __init__(
+        self,
+        input_map: InputMap,
+        settings: Tensor,
+        rates: Tensor | int = 1,
+        count: int = NEIGHBOURS,
+    ) -> None:
+        self._map, self._rates = input_map, rates
+        self._features = input_map(settings)[0] * rates
+        distinct = self._features.unique(dim=0)
         gaps = torch.cdist(distinct, distinct).sort(dim=1).values
-        self._reach = gaps[:, min(_NEIGHBOURS, len(distinct) - 1)].median().clamp_min(1e-12)
-        sizes = self._squares.sum(axis=1, dtype=float)
-        self._sizes = sizes / max(sizes.sum(), 1e-300)
+        self._reach = gaps[:, min(count, len(distinct) - 1)].median().clamp_min(1e-12)
 
-    def weights(self, features: Tensor) -> np.ndarray:
-        """How much each run's truncation counts `(points, runs)` at `(points, parameters)`."""
-        distances = torch.cdist(features, self._features) / self._reach
-        near = (-4 * distances.square().log1p()).softmax(dim=1).cpu().numpy()
-        return (1 - _POOLED) * near + _POOLED * (near @ self._sizes)[:, None]
+    def __call__(self, settings: Tensor) -> Tensor:
+        """`(points, runs)`, with rows that sum to one."""
+        return self._logits(self._map(settings)[0] * self._rates).softmax(dim=1)
 
-    def variance(self, features: Tensor) -> np.ndarray:
-        """`(points, cells)`."""
-        return self.weights(features).astype(np.float32) @ self._squares
+    def of_others(self) -> Tensor:
+        """`(runs, runs)`: the weights at each run, had it been left out."""
+        return self._logits(self._features).fill_diagonal_(-torch.inf).softmax(dim=1)
+
+    def _logits(self, features: Tensor) -> Tensor:
+        return -4 * (torch.cdist(features, self._features) / self._reach).square().log1p()
 
 
 def censored_spread(z: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
 """From runs to the coefficients of principal components."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from torchcal.core.layouts import Layout
 from torchcal.core.study import Study
 from torchcal.emulation.basis.components import Basis, Decomposition, outside_span
 from torchcal.emulation.basis.groups import size_groups
@@ -133,7 +135,9 @@ def _reduce(
         missed += np.square(misses).sum(axis=1)
     found = Decomposition(products[members])
     count = _count(config, found, missed)
-    weights, leftovers = found.weights[:count], _leftovers(found.gram, fine, count)
+    study = runs.study
+    planes = Layout(study.space, study.inputs(study.fine)).planes() if config.robust else ()
+    weights, leftovers = found.weights[:count], _leftovers(found.gram, fine, count, planes)
 
     def described(block: np.ndarray, misses: np.ndarray) -> np.ndarray:
         """Rows of the mean, the vectors and the truncation."""
@@ -211,16 +215,26 @@ def _count(config: ModelConfig, found: Decomposition, missed: np.ndarray) -> int
     return min(enough, MOST_AUTO_COMPONENTS)
 
 
-def _leftovers(gram: np.ndarray, fine: int, count: int) -> np.ndarray:
-    """Weights `(fine, runs)` of the runs that give each fine run's cross-validated truncation."""
+def _leftovers(
+    gram: np.ndarray, fine: int, count: int, planes: Iterable[np.ndarray] = ()
+) -> np.ndarray:
+    """Weights `(fine, runs)` of the runs that give each fine run's cross-validated truncation.
+
+    To that is added what leaving out each of a grid's `planes (fine,)` changes.
+    """
     runs = len(gram)
-    leftovers = np.zeros((fine, runs))
-    folds = min(fine, _FOLDS if runs <= 250 else 5)
-    for fold in range(folds):
-        rows = np.arange(fold, fine, folds)
+
+    def without(rows: np.ndarray) -> np.ndarray:
         held = np.isin(np.arange(runs), runs - fine + rows)
         centred = np.eye(runs) - ~held / (~held).sum()
         others = Decomposition(centred[~held] @ gram @ centred[~held].T)
         vectors = others.weights[:count] @ centred[~held]
-        leftovers[rows] = centred[held] - centred[held] @ gram @ vectors.T @ vectors
+        return centred[held] - centred[held] @ gram @ vectors.T @ vectors
+
+    alone, folds = np.zeros((fine, runs)), min(fine, _FOLDS if runs <= 250 else 5)
+    for fold in range(folds):
+        alone[fold::folds] = without(np.arange(fold, fine, folds))
+    leftovers = alone.copy()
+    for plane in planes:
+        leftovers[plane] += without(np.flatnonzero(plane)) - alone[plane]
     return leftovers

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcal.emulation.fit.starts import Search, spread
+from torchcal.emulation.gp.blind import confounded
 from torchcal.emulation.gp.exact import MultiFidelityGP, Values
 from torchcal.emulation.gp.features import COMPONENTS
 from torchcal.emulation.gp.marginal import LogPosterior
@@ -25,7 +26,10 @@ def fit_map(gp: MultiFidelityGP, search: Search) -> None:
     weights = {name: value.data for name, value in named if value.requires_grad}
     if not weights:
         return
-    fit, parameters = gp.config.fit, gp.settings.shape[1]
+    optional = gp.config.robust and gp.input_map.network is None
+    if optional and all(confounded(gp, level) for level in range(gp.levels)):
+        return  # many maps fit such runs equally well, and they differ everywhere else
+    fit, parameters = gp.config.fit, int(gp.unit.ne(gp.unit[0]).any(dim=0).sum())
     rows = spread(gp, gp.levels - 1, fit.runs)
     if len(rows) < _ENOUGH_RUNS * parameters:
         most = fit.runs and max(fit.runs // gp.levels, 2 * _ENOUGH_RUNS * parameters)
@@ -52,7 +56,9 @@ def _climb(gp: MultiFidelityGP, current: Values, lowest: float, search: Search) 
     freed: list[str] = []
     for rung in _LADDER:
         names = [f"input_map.{name}" for name in rung if f"input_map.{name}" in current]
-        free = sum(current[name].numel() for name in names) - gp.settings.shape[1] * (_MIX in names)
+        free = sum(current[name].numel() for name in names) - len(gp.input_map.shaped) * (
+            _MIX in names
+        )
         if names == freed or free * _TARGETS_PER_WEIGHT > count:
             continue
         freed = names
@@ -80,7 +86,7 @@ def _starts(gp: MultiFidelityGP, current: Values, names: list[str], search: Sear
 def _aligned_mix(gp: MultiFidelityGP) -> Tensor:
     """The mix whose one changed feature follows the first component's steepest direction."""
     fine = gp.rows(gp.levels - 1)
-    unit = gp.unit[fine]
+    unit = gp.input_map.unit(gp.settings[fine])[:, gp.input_map.shaped]
     slopes = torch.linalg.pinv(unit - unit.mean(dim=0)) @ gp.train_targets[0, fine]
     main = int(slopes.abs().argmax())
     mix = slopes.new_zeros(len(slopes), len(slopes))

@@ -1,5 +1,7 @@
 """Maximum a posteriori hyperparameters: the shared input map, then level by level."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,7 @@ from torchcal.emulation.fit.features import fit_map
 from torchcal.emulation.fit.kriging import fit_kriging
 from torchcal.emulation.fit.starts import Search, spread
 from torchcal.emulation.fit.trainer import TrainerOptions
+from torchcal.emulation.gp.blind import blind_spots, probes
 from torchcal.emulation.gp.exact import MultiFidelityGP, Values
 from torchcal.emulation.gp.marginal import LogPosterior
 from torchcal.emulation.gp.noise import NoiseField
@@ -66,7 +69,8 @@ def _couple(gp: MultiFidelityGP, top: int, rows: Tensor, unfitted: Values, searc
 
     Given those, its targets are Gaussian around `rho` times their prediction, so only a matrix of
     the top level's size is factorised. A component keeps the coupling only if it predicts
-    left-out settings better with it.
+    left-out settings better with it, or if the top level's design cannot tell. A robust fit
+    integrates `rho` out, which with few runs could otherwise be tuned to leave no residual.
     """
     below, part = Predictor(gp.subset(gp.level < top)), gp.subset(rows)
     targets, mean = part.train_targets, below.mean(part.settings).T
@@ -76,7 +80,8 @@ def _couple(gp: MultiFidelityGP, top: int, rows: Tensor, unfitted: Values, searc
     def loss(posterior: LogPosterior, values: Values, own: Tensor) -> Tensor:
         rho = values["coupling"]
         residuals = targets[own] - rho[:, None] * mean[own]
-        misfit = posterior.loss(values, residuals, rho[:, None, None] ** 2 * covariance[own])
+        free = gp.config.priors.rho.b * mean[own] if gp.config.robust else None
+        misfit = posterior.loss(values, residuals, rho[:, None, None] ** 2 * covariance[own], free)
         return misfit - gp.covar_module.rho_prior.log_prob(rho)
 
     # One start leans on the levels below not at all, the other as much as regression says.
@@ -87,11 +92,22 @@ def _couple(gp: MultiFidelityGP, top: int, rows: Tensor, unfitted: Values, searc
     found, _ = search.best_of(part, loss, starts, f"coupling {top}")
     rho = gp.covar_module.rho.data[:, top - 1].copy_(found.pop("coupling"))
     gp.assign(found, top)
-    worse = ~(_surprise(gp.subset(gp.level <= top)) < alone)
+    coupled = _surprise(gp.subset(gp.level <= top))
+    worse = ~coupled.isfinite() if _needs_lower_levels(gp, top) else ~(coupled < alone)
     rho[worse] = 0
     for key, value in found.items():
         value[worse] = uncoupled[key][worse]
     gp.assign(found, top)
+
+
+def _needs_lower_levels(gp: MultiFidelityGP, top: int) -> bool:
+    """Whether a lower level shows effects that none of the runs of `top` can."""
+    if not gp.config.robust:
+        return False
+    if (gp.varied[:top].any(dim=0) & ~gp.varied[top]).any():
+        return True
+    blind = partial(blind_spots, gp, among=probes(gp))
+    return bool(blind(top)) and not all(map(blind, range(top)))
 
 
 def _surprise(gp: MultiFidelityGP) -> Tensor:

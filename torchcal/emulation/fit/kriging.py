@@ -20,7 +20,9 @@ def fit_kriging(gp: MultiFidelityGP, search: Search) -> tuple[Values, Tensor]:
     """
     residuals, own = gp.train_targets - gp.mean(*gp.train_inputs), gp.own()
     features, levels = gp.input_map(gp.settings)[0], [gp.rows(each) for each in range(gp.levels)]
-    ranges = torch.stack([features[rows].amax(0) - features[rows].amin(0) for rows in levels])
+    spans = torch.stack([features[rows].amax(0) - features[rows].amin(0) for rows in levels])
+    owners = gp.covar_module.owners.expand_as(spans)
+    ranges = torch.zeros_like(gp.covar_module.shortest).scatter_reduce(1, owners, spans, "amax")
     sills = torch.stack([_sill(gp.unit[rows], residuals[:, rows]) for rows in levels], dim=1)
     longest = (_RANGES * ranges.clamp_min(1e-6)).expand(len(residuals), -1, -1)
     bounds = {

@@ -13,6 +13,7 @@ from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.gp.features import InputMap
 from torchcal.emulation.gp.kernel import FidelityKernel
+from torchcal.emulation.gp.limits import Limits
 from torchcal.emulation.gp.marginal import factorise, trend_factors
 from torchcal.emulation.gp.matern import FusedMatern
 from torchcal.emulation.gp.noise import LevelLikelihood
@@ -29,8 +30,11 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
 
     Its runs are `settings (runs, parameters)` at `level (runs,)`, cheapest level first, with
     `targets (components, runs)`. `kernel` replaces the base kernel that `config` names, and
-    `features` is the input map's network.
+    `features` is the input map's network. `varied (levels, columns)` says which columns of `unit`
+    a level's GP heeds.
     """
+
+    varied: Tensor
 
     def __init__(
         self,
@@ -46,15 +50,21 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         shape = (len(targets), int(level.max()) + 1)
         likelihood = LevelLikelihood(*shape, config.priors.noise_variance, self._noise_at)
         super().__init__((settings, level), targets, likelihood)
-        self.config, self.shares = config, list(space.shares)
+        self.config, self.space, self.shares = config, space, list(space.shares)
         self.fixed_trend = config.fit.estimator == "likelihood"
         self.kernel_name = config.kernel if kernel is None else type(kernel).__name__
-        self.input_map = InputMap(config.input_map, space, settings[level == level.max()], features)
+        limits = Limits.of(space, settings.numpy(), level.numpy(), robust=config.robust)
+        fine = settings[level == level.max()]
+        self.input_map = InputMap(config.input_map, space, fine, features, limits)
         base = FusedMatern(config.kernel) if kernel is None else kernel
-        width = self.input_map(settings)[0].shape[-1]
-        self.covar_module = FidelityKernel(
-            base, *shape, width, config.priors, separable=config.separable
-        )
+        owners, shortest = self.input_map.owners, torch.tensor(limits.shortest)
+        self.register_buffer("varied", shortest.isfinite()[:, owners], persistent=False)
+        if features is None:
+            shortest = shortest / self.input_map.spread
+        else:  # a network's features belong to no one parameter
+            owners = torch.arange(self.input_map(settings)[0].shape[-1])
+            shortest = shortest.new_zeros(shape[1], len(owners))
+        self.covar_module = FidelityKernel(base, shape[0], owners, shortest, config)
 
     @property
     def levels(self) -> int:
@@ -70,8 +80,12 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
 
     @property
     def unit(self) -> Tensor:
-        """The runs' settings in the unit cube."""
-        return self.input_map.unit(self.settings)
+        """The runs' settings, `embedded`."""
+        return self.embedded(self.settings)
+
+    def embedded(self, settings: Tensor) -> Tensor:
+        """Settings in the unit cube, with a category as its indicators."""
+        return self.input_map.indicated(self.input_map.unit(settings), settings)
 
     def rows(self, level: int) -> Tensor:
         return (self.level == level).nonzero()[:, 0]
@@ -114,10 +128,11 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
 
     def _terms(self, settings: Tensor, mapped: Tensor) -> Tensor:
         """A constant and a slope per parameter. Shares sum to a constant, so they replace it."""
-        slopes = settings if self.config.trend == "raw" else mapped
+        raw = self.config.trend == "raw"
+        slopes = self.input_map.indicated(settings, settings) if raw else mapped
         if not self.shares:
             return torch.cat([torch.ones_like(slopes[..., :1]), slopes], dim=-1)
-        others = [column for column in range(slopes.shape[-1]) if column not in self.shares]
+        others = [owner not in self.shares for owner in self.input_map.owners.tolist()]
         shares = settings[:, self.shares] * len(self.shares)  # so that each is about one
         return torch.cat([shares.expand(*slopes.shape[:-1], -1), slopes[..., others]], dim=-1)
 
@@ -178,6 +193,8 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
             # Cut by count from the top, since there is one rho fewer than there are levels.
             values[name] = value[components, first : value.shape[1] - (self.levels - stop)]
         part = self.varying(values)
+        part.varied = self.varied[first:stop]
+        part.covar_module.shortest = self.covar_module.shortest[first:stop]
         runs = (self.settings[rows], level - first)
         part.set_train_data(runs, self.train_targets[components, rows], strict=False)
         return part

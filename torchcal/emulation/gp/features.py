@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.config import MapConfig
 from torchcal.emulation.gp.hyperpriors import Hyperprior, normal
+from torchcal.emulation.gp.limits import Limits
 
 # The map is learned from this many leading components.
 COMPONENTS = 8
@@ -29,21 +30,42 @@ class InputMap(gpytorch.Module):
     Where there are both warp and mix, each mixed feature is bent by one more exponential. Last,
     the output of one tanh layer is added. All weights at zero give the identity, and that is
     where their priors are centred.
+
+    Only the parameters that `limits` calls shaped go through the map. A category becomes an
+    indicator for each choice, and `owners (features,)` has the parameter of each feature.
     """
 
     centre: Tensor
     spread: Tensor
+    shaped: Tensor
+    owners: Tensor
 
     def __init__(
-        self, config: MapConfig, space: ParameterSpace, fine: Tensor, network: nn.Module | None
+        self,
+        config: MapConfig,
+        space: ParameterSpace,
+        fine: Tensor,
+        network: nn.Module | None,
+        limits: Limits,
     ) -> None:
         super().__init__()
-        self.config, self.network, parameters = config, network, len(space)
+        parameters = int(limits.shaped.sum())
+        if not parameters:
+            config = MapConfig(warp=False, mix=False, hidden=0)
+        self.config, self.network, self._plain = config, network, bool(limits.shaped.all())
+        choices = [range(len(each.choices)) if each.choices else [-1] for each in space]
+        for key, value in (
+            ("shaped", np.flatnonzero(limits.shaped)),
+            ("held", limits.held),
+            ("owners", np.repeat(np.arange(len(space)), list(map(len, choices)))),
+            ("choices", np.concatenate(choices)),
+        ):
+            self.register_buffer(key, torch.tensor(value), persistent=False)
         self.register_buffer("logged", torch.tensor(space.logged), persistent=False)
         ends = self._logs(fine.new_tensor(np.array([space.low, space.high])))
         self.register_buffer("ends", ends, persistent=False)
         self.register_buffer("centre", self.unit(fine).mean(dim=0))
-        self.register_buffer("spread", self.unit(fine).std(dim=0).clamp_min(0.01))
+        self.register_buffer("spread", self.unit(fine).std(dim=0).clamp_min(limits.least_spread))
         for key, shape, sd, used in (
             ("warp", (2, parameters), 1.5, config.warp),
             ("mix", (parameters, parameters), 0.5, config.mix),
@@ -89,11 +111,27 @@ class InputMap(gpytorch.Module):
         `settings` are `(runs, parameters)`. The map's own weights may have batch axes.
         """
         unit = self.unit(settings)
+        if self._plain:
+            features = self._shape(unit, self.centre, self.spread)
+        else:
+            some = self.shaped
+            shaped = self._shape(unit[:, some], self.centre[some], self.spread[some])
+            features = (unit - self.centre) / self.spread
+            features = features.expand(*shaped.shape[:-1], -1).index_copy(-1, some, shaped)
+            features = self.indicated(features, settings).where(~self.held[self.owners], 0.0)
+        return (features if self.network is None else self.network(features.clone())), features
+
+    def indicated(self, columns: Tensor, settings: Tensor) -> Tensor:
+        """`columns (..., runs, parameters)`, with each category's replaced by its indicators."""
+        chosen = settings[:, self.owners].round() == self.choices
+        return columns[..., self.owners].where(self.choices < 0, chosen.to(columns))
+
+    def _shape(self, unit: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
         if self.config.warp:
             concave, convex = _curvature(self.warp, _WARP_LIMIT).split(1, dim=-2)
             unit = torch.log1p(concave.expm1() * unit) / concave
             unit = (convex * unit).expm1() / convex.expm1()
-        features = (unit - self.centre) / self.spread
+        features = (unit - centre) / spread
         if self.config.mix:
             mix = self.mix.triu(1) + self.mix.tril(-1) + torch.eye(unit.shape[-1]).to(unit)
             features = features @ (mix / mix.norm(dim=-2, keepdim=True))
@@ -103,7 +141,7 @@ class InputMap(gpytorch.Module):
         if self.config.hidden:
             layer = features @ self.hidden[..., :-1, :] + self.hidden[..., -1:, :]
             features = features + layer.tanh() @ self.output
-        return (features if self.network is None else self.network(features.clone())), features
+        return features
 
 
 def _row(name: str, input_map: InputMap) -> Tensor:

@@ -9,7 +9,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchcal.emulation.config import Priors
+from torchcal.emulation.config import ModelConfig
 from torchcal.emulation.gp.hyperpriors import add_hyperparameter, attribute, call_with
 from torchcal.emulation.gp.matern import FusedMatern, weighted_sums
 
@@ -32,25 +32,35 @@ class FidelityKernel(gpytorch.kernels.Kernel):
 
     The last term is the trend `h(x).beta[l]` with `beta[l] ~ N(0, I)` integrated out. Nothing
     requires a setting to be run at more than one level. A `separable` `c` is the product of one
-    per feature. A row of input is `features` numbers, then `h(x)`, then the level.
+    per feature. A row of input is the features, then `h(x)`, then the level.
+
+    `owners (features,)` says which lengthscale each feature has. `shortest (levels, lengthscales)`
+    is added to those in quadrature; where it is infinite, that level ignores the feature.
 
     `base_kernel` is any unbatched kernel. Its trainable parameters get the leading axes
     `(components, levels)`, as all the others have.
     """
 
+    owners: Tensor
+    shortest: Tensor
+
     def __init__(
         self,
         base_kernel: gpytorch.kernels.Kernel,
         components: int,
-        levels: int,
-        features: int,
-        priors: Priors,
-        *,
-        separable: bool = False,
+        owners: Tensor,
+        shortest: Tensor,
+        config: ModelConfig,
     ) -> None:
         super().__init__()
-        self.base_kernel, self.separable, each = base_kernel, separable, (components, levels)
-        add_hyperparameter(self, "log_lengthscale", (*each, features), priors.lengthscale)
+        self.base_kernel, self.separable = base_kernel, config.separable
+        levels, priors, each = len(shortest), config.priors, (components, len(shortest))
+        self._tied, self._floored = len(owners) > shortest.shape[1], bool(shortest.any())
+        self.register_buffer("owners", owners, persistent=False)
+        self.register_buffer("shortest", shortest, persistent=False)
+        add_hyperparameter(
+            self, "log_lengthscale", (components, *shortest.shape), priors.lengthscale
+        )
         add_hyperparameter(self, "log_sd", each, priors.signal_sd)
         add_hyperparameter(self, "rho", (components, levels - 1), priors.rho)
         self._fitted = [name for name, raw in base_kernel.named_parameters() if raw.requires_grad]
@@ -74,8 +84,16 @@ class FidelityKernel(gpytorch.kernels.Kernel):
 
     def unpack(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Features, the trend's terms, and levels `(runs,)`, which are the same across a batch."""
-        width = self.log_lengthscale.shape[-1]
+        width = len(self.owners)
         return x[..., :width], x[..., width:-1], x[(0,) * (x.ndim - 2)][:, -1].long()
+
+    def rates(self, level: int, components: Tensor | slice = slice(None)) -> Tensor:
+        """One over the lengthscale of each feature, `(..., features)`."""
+        rates = (-self.log_lengthscale[components][..., level, :]).exp()
+        if self._floored:
+            seen = self.shortest[level].isfinite()
+            rates = seen * rates / (1 + (rates * self.shortest[level].where(seen, 0)) ** 2).sqrt()
+        return rates[..., self.owners] if self._tied else rates
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         """`(..., runs of x1, runs of x2)`, or its diagonal."""
@@ -117,7 +135,7 @@ class FidelityKernel(gpytorch.kernels.Kernel):
         diag: bool = False,
     ) -> Tensor:
         """`c[level]` of some components, between two sets of features."""
-        scale = (-self.log_lengthscale[components][..., level, None, :]).exp()
+        scale = self.rates(level, components)[..., None, :]
         first, second = first * scale, second * scale
         size = 1 if self.separable else first.shape[-1]
         pairs = zip(first.split(size, dim=-1), second.split(size, dim=-1), strict=True)
@@ -129,8 +147,7 @@ class FidelityKernel(gpytorch.kernels.Kernel):
         """`local(level, points, known) @ amounts` as `(components, points)`, a block at a time."""
         base = self.base_kernel
         if isinstance(base, FusedMatern) and not (self.separable or points.requires_grad):
-            scales = (-self.log_lengthscale[components, level]).exp()
-            return weighted_sums(base.name, points, known, scales, amounts)
+            return weighted_sums(base.name, points, known, self.rates(level, components), amounts)
         blocks = points.split(max(_BLOCK // amounts.numel(), 16))
         sums = [amounts[:, None] @ self.local(level, known, some, components) for some in blocks]
         return torch.cat(sums, dim=-1)[:, 0]

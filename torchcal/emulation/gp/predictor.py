@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchcal.core.layouts import SAME, Layout
 from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.kernel import first_row
 from torchcal.emulation.gp.marginal import factorise, trend_factors
@@ -41,7 +42,8 @@ class Predictor:
         features, terms, level = kernel.unpack(self._x)
         finest = kernel.loadings(level.max()[None])
         scaled = finest * kernel.loadings(level) * self._weights.mT
-        self._trend = scaled.sum(dim=1) @ terms
+        self._trends = scaled @ terms
+        self._trend = self._trends.sum(dim=1)
         amounts, self._levels = scaled * (2 * kernel.log_sd[..., None]).exp(), []
         for each in range(gp.levels):
             reached = finest[:, each, 0].nonzero()[:, 0]  # the components that lean on this level
@@ -60,6 +62,18 @@ class Predictor:
             total = total.index_add(
                 1, reached, kernel.local_sums(features, level, reached, *runs).T
             )
+        return total
+
+    def own_mean(self, settings: Tensor, level: int) -> Tensor:
+        """The part of `mean` that comes from one level's own GP and trend."""
+        kernel = self.gp.covar_module
+        features, terms, _ = kernel.unpack(self.gp.inputs(settings))
+        total = terms @ self._trends[:, level].T
+        if self.gp.fixed_trend and level == self.gp.levels - 1:
+            total = self.gp.fixed_terms(settings) @ self._slopes
+        for each, reached, *runs in self._levels:
+            if each == level:
+                total[:, reached] += kernel.local_sums(features, level, reached, *runs).T
         return total
 
     def variance(self, settings: Tensor) -> Tensor:
@@ -94,26 +108,49 @@ class Predictor:
         volume = self._factor.diagonal(dim1=-2, dim2=-1).log().sum(dim=1)
         return -0.5 * (misfit + self._residuals.shape[1] * math.log(2 * math.pi)) - volume
 
-    @cached_property
+    @property
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Errors (run minus prediction) and variances `(fine runs, components)`, in closed form.
 
         Every run at the same setting, at any level, is left out together: a new setting has no
-        coarse twin to lean on.
+        coarse twin to lean on. Nor does it lie on the planes of a grid, so a robust model adds
+        what leaving out each of the run's planes changes.
         """
-        precision = universal = torch.cholesky_inverse(self._factor)
-        if self.gp.fixed_trend:
+        return self._left_out[:2]
+
+    @property
+    def variance_on_planes(self) -> Tensor:
+        """The variances of `leave_one_out`, without what the planes add."""
+        return self._left_out[2]
+
+    @cached_property
+    def _left_out(self) -> tuple[Tensor, Tensor, Tensor]:
+        gp, precision = self.gp, torch.cholesky_inverse(self._factor)
+        if gp.fixed_trend:
             span = self._white_terms @ self._unmixing
             lost = torch.linalg.solve_triangular(self._factor.mT, span, upper=True)
             universal = precision - lost @ lost.mT
-        errors, variances, unit = [], [], self.gp.unit
-        for run in self.gp.rows(self.gp.levels - 1).tolist():
-            same = (unit - unit[run]).abs().amax(dim=-1) < 1e-6
-            group = same.nonzero()[:, 0]
-            own = int(same[:run].sum())
-            covariance = torch.linalg.inv(precision[:, group][:, :, group])
-            errors.append((covariance @ self._weights[:, group])[:, own, 0])
-            if self.gp.fixed_trend:
-                covariance = torch.linalg.pinv(universal[:, group][:, :, group])
-            variances.append(covariance[:, own, own])
-        return torch.stack(errors), torch.stack(variances)
+
+        def without(group: Tensor, wanted: Tensor) -> Tensor:
+            """Errors and variances `(2, wanted runs, components)`, with a mask of runs left out."""
+            rows = group.nonzero()[:, 0]
+            covariance = torch.linalg.inv(precision[:, rows[:, None], rows])
+            errors = (covariance @ self._weights[:, rows])[..., 0]
+            if gp.fixed_trend:
+                covariance = torch.linalg.pinv(universal[:, rows[:, None], rows])
+            own = torch.searchsorted(rows, wanted)
+            return torch.stack([errors, covariance.diagonal(0, 1, 2)])[..., own].mT
+
+        unit, fine = gp.unit, gp.rows(gp.levels - 1)
+        heeded = gp.varied[gp.level]
+        twins = [(((unit - unit[run]).abs() < 1e-6) | ~heeded).all(dim=1) for run in fine]
+        alone = torch.cat(list(map(without, twins, fine[:, None])), dim=1)
+        total = alone.clone()
+        layout = Layout(gp.space, gp.settings[fine].cpu().numpy())
+        for plane in layout.planes() if gp.config.robust else ():
+            own = unit[fine[plane]]
+            axes = heeded & (own.amax(dim=0) - own.amin(dim=0) <= SAME) & gp.varied[-1]
+            group = axes.any(dim=1) & (((unit - own[0]).abs() <= SAME) | ~axes).all(dim=1)
+            group |= torch.stack(twins)[plane].any(dim=0)
+            total[:, plane] += without(group, fine[plane]) - alone[:, plane]
+        return total[0], total[1], alone[1]

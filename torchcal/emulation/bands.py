@@ -1,0 +1,216 @@
+"""How far a new run may lie from an emulator's mean."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.special import ndtri, stdtrit
+from torch import Tensor
+
+from torchcal.emulation.basis.components import Basis
+from torchcal.emulation.errors import NEIGHBOURS, Neighbourhood, optimism
+from torchcal.emulation.gp.blind import EVEN_SD, SLOPE, blind_spots, probes
+from torchcal.emulation.gp.predictor import Predictor
+
+# This share of the truncation variance keeps the pattern of all runs, at the local size.
+_POOLED_PATTERN = 0.25
+# A neighbourhood holds few errors, so one of these shares of the local scale is that of all runs.
+_POOLED_SCALES = (1.0, 0.6, 0.35, 0.15)
+# Small left-out errors narrow a band only as the runs outnumber these: the GP's own variance
+# counts as 5 runs, and a 95% quantile needs 40 to have two beyond it.
+_RUNS_FOR_SCALE = 5
+_RUNS_FOR_QUANTILE = 40
+# Student's t with fewer degrees of freedom has no useful 95% interval.
+_LEAST_FREEDOM = 2
+# Left-out values from which that quantile is taken.
+_JUDGED = 2**19
+_NORMAL = float(ndtri(0.975))
+
+
+class Bands:
+    """The GP's variance, widened for its input map, and the truncation of the runs nearby.
+
+    `truncation (fine runs, cells)` is what the basis leaves out of each run. Variances of
+    components are those of the GP's targets.
+    """
+
+    def __init__(self, predictor: Predictor, truncation: np.ndarray) -> None:
+        self.predictor, self.gp = predictor, predictor.gp
+        self._fine = self.gp.settings[-len(truncation) :]
+        sizes = np.square(truncation).sum(axis=1, dtype=float)
+        self._sizes = sizes / max(sizes.sum(), 1e-300)
+
+    @cached_property
+    def optimism(self) -> float:
+        return optimism(self.gp, len(self._fine))
+
+    @cached_property
+    def _near(self) -> Neighbourhood:
+        return Neighbourhood(self.gp.input_map, self._fine)
+
+    def widening(self, settings: Tensor) -> Tensor | float:
+        """What the GP's variance `(points, components)` is multiplied by."""
+        return self.optimism
+
+    def unexplored(self, settings: Tensor, *, held: bool = True) -> Tensor:
+        """The variance `(points, components)` of effects that the design cannot show."""
+        return settings.new_zeros(len(settings), len(self.gp.train_targets))
+
+    def variance(self, settings: Tensor) -> Tensor:
+        """`(points, components)`; differentiable."""
+        own = self.widening(settings) * self.predictor.variance(settings)
+        return own + self.unexplored(settings)
+
+    def neighbours(self, settings: Tensor) -> np.ndarray:
+        """How much each run's squared error counts, `(points, runs)`."""
+        return self._pooled(self._near(settings).cpu().numpy())
+
+    def truncation_weights(self, settings: Tensor) -> np.ndarray:
+        """The same for its squared truncation."""
+        return self.neighbours(settings)
+
+    def _pooled(self, near: np.ndarray) -> np.ndarray:
+        return (1 - _POOLED_PATTERN) * near + _POOLED_PATTERN * (near @ self._sizes)[:, None]
+
+
+class CheckedBands(Bands):
+    """Bands sized by the errors of left-out runs, as docs/emulators.md describes.
+
+    A run is `basis.reconstruct(coefficients)`, and a coefficient is `scale` times a target.
+    Values at or below `lower` are dry.
+    """
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        truncation: np.ndarray,
+        basis: Basis,
+        scale: np.ndarray,
+        coefficients: np.ndarray,
+        lower: float | None,
+    ) -> None:
+        super().__init__(predictor, truncation)
+        self._shrink = between_planes(predictor)
+        sizes = scale * np.linalg.norm(basis.vectors, axis=1)
+        misses, variances = predictor.leave_one_out
+        self._shares = (misses.square().mean(dim=0) * misses.new_tensor(sizes) ** 2).clamp_min(
+            1e-300
+        )
+        surprises = (misses.square() / variances).nan_to_num(0, 0, 0).clamp_min(1e-12)
+        mean, runs = surprises.mean(dim=0), len(misses)
+        self._scale = mean.maximum(mean ** (runs / (runs + _RUNS_FOR_SCALE)))
+        self._roughness, others = surprises / mean, self._near.of_others()
+        self._pooling = _pooling(self._roughness, others, self._shares)
+
+        cells = slice(None, None, max(truncation.size // _JUDGED, 1))
+        vectors, left = scale[:, None] * basis.vectors[:, cells], truncation[:, cells]
+        errors = left + misses.cpu().numpy() @ vectors
+        judged = errors != 0
+        if lower is not None:
+            run = basis.mean[cells] + coefficients @ basis.vectors[:, cells]
+            judged &= np.maximum(run, run - errors) > lower
+        weights = self._pooled(others.cpu().numpy()) * (1 - np.eye(runs))
+        weights *= (self._shrink / self._shrink[:, None]) ** 2
+        stated = (self._local(others) * variances).cpu().numpy() @ vectors**2 + weights @ left**2
+        self._stretch = _stretch(abs(errors[judged]) / np.sqrt(stated[judged] + 1e-300), runs)
+
+    @cached_property
+    def optimism(self) -> float:
+        """The mean of `widening` over the fine runs and the components, by their errors."""
+        return self._factor * float(self._scale @ self._shares / self._shares.sum())
+
+    @cached_property
+    def _factor(self) -> float:
+        return self._stretch * _uncertain_fit(self.predictor, len(self._fine))
+
+    @cached_property
+    def _near(self) -> Neighbourhood:
+        """Distance counts along each feature as the lengthscales of the erring components say."""
+        kernel, runs = self.gp.covar_module, len(self._fine)
+        sizes = (kernel.loadings(self.gp.level[-1:])[..., 0] * kernel.log_sd.exp()).square()
+        rates = sum(sizes[:, [each]] * kernel.rates(each) ** 2 for each in range(self.gp.levels))
+        assert isinstance(rates, Tensor)
+        rates = self._shares / self._shares.sum() @ (rates / rates.sum(1, True).clamp_min(1e-300))
+        count = max(NEIGHBOURS, int(runs**0.5))
+        return Neighbourhood(self.gp.input_map, self._fine, rates.sqrt(), count)
+
+    def _local(self, weights: Tensor) -> Tensor:
+        return self._scale * ((1 - self._pooling) * weights @ self._roughness + self._pooling)
+
+    def widening(self, settings: Tensor) -> Tensor:
+        return self._factor * self._local(self._near(settings))
+
+    def truncation_weights(self, settings: Tensor) -> np.ndarray:
+        return self._stretch * self._shrink**2 * self.neighbours(settings)
+
+    @cached_property
+    def _blind(self) -> list[tuple[list, Tensor]]:
+        """Each flawed level's blind spots, and the variance `(components,)` of what it adds."""
+        places = probes(self.gp), self._fine
+        flawed = {level: blind_spots(self.gp, level, places[0]) for level in range(self.gp.levels)}
+        return [
+            (spots, torch.maximum(*(self.predictor.own_mean(at, level).var(0) for at in places)))
+            for level, spots in flawed.items()
+            if spots
+        ]
+
+    def unexplored(self, settings: Tensor, *, held: bool = True) -> Tensor:
+        """Without `held`, a parameter that never varied is taken to have no effect."""
+        unit, total = self.gp.embedded(settings), super().unexplored(settings)
+        for spots, size in self._blind:
+            total = total + torch.stack([spot(unit) for spot in spots]).amax(dim=0)[:, None] * size
+        if held:
+            gaps = (unit - self.gp.unit[-1])[:, ~self.gp.varied.any(dim=0)] / EVEN_SD
+            total = total + SLOPE * gaps.square().sum(dim=1, keepdim=True)
+        return total
+
+
+def between_planes(predictor: Predictor) -> np.ndarray:
+    """What each fine run's left-out error is multiplied by, to stand for a new setting's.
+
+    A left-out plane of a grid is twice as far from the runs as any new setting, or outside
+    them. The GP's variances say by how much that overstates the error. Off a grid it is one.
+    """
+    apart, within = predictor.leave_one_out[1], predictor.variance_on_planes
+    if torch.equal(apart, within):
+        return np.ones(len(apart))
+    typical = predictor.variance(probes(predictor.gp)).mean(dim=0)
+    return (typical.maximum(within) / apart).clamp(0, 1).sqrt().mean(dim=1).cpu().numpy()
+
+
+def _pooling(roughness: Tensor, others: Tensor, shares: Tensor) -> float:
+    """The share under which the `others` best foretell each run's `roughness (runs, components)`.
+
+    The score is a normal log density, and a scale that varies must gain one by it, as in AIC.
+    """
+
+    def loss(pooled: float) -> float:
+        local = (1 - pooled) * others @ roughness + pooled
+        total = 0.5 * (roughness / local + local.log()).sum(dim=0) @ shares / shares.sum()
+        return float(total) + (pooled < 1)
+
+    return min(_POOLED_SCALES, key=loss)
+
+
+def _stretch(ratios: np.ndarray, runs: int) -> float:
+    """The factor on all variances that puts 95% of these ratios of error to sd inside the band."""
+    if not len(ratios):
+        return 1.0
+    factor = (float(np.quantile(ratios, 0.95, method="weibull")) / _NORMAL) ** 2
+    return max(factor, max(factor, 1e-6) ** (runs / (runs + _RUNS_FOR_QUANTILE)))
+
+
+def _uncertain_fit(predictor: Predictor, runs: int) -> float:
+    """The factor on the GP's variance for hyperparameters that were fitted, not known.
+
+    Left-out errors are too small, since the fit has seen those runs, and a new run also suffers
+    the fit's own error. Each is Akaike's `(runs + fitted) / (runs - fitted)`. With few runs the
+    priors settle most hyperparameters, so fewer count. Student's t allows for the unknown scale.
+    """
+    gp = predictor.gp
+    seen = min(runs, gp.config.fit.runs or runs)
+    count = int(gp.covar_module.shortest[-1].isfinite().sum()) + 2 + (gp.levels > 1)
+    fitted = count * seen / (seen + 2 * count)
+    akaike = 1 + (((seen + fitted) / (seen - fitted)) ** 2 - 1) * seen / runs
+    student = (stdtrit(max(runs - fitted, _LEAST_FREEDOM), 0.975) / _NORMAL) ** 2
+    return float(max(akaike, optimism(gp, runs)) * student)
