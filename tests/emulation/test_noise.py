@@ -32,7 +32,8 @@ def log_score(emulator, x, values):
 
 
 @pytest.mark.parametrize(
-    ("constant", "varying"), [("default", {"noise": "varying"}), ("scalar", "heteroscedastic")]
+    ("constant", "varying"),
+    [({"robust": False}, {"noise": "varying"}), ("scalar", "heteroscedastic")],
 )
 def test_varying_noise_is_recovered_and_scores_better(constant, varying):
     x, cheap = np.linspace(0, 1, 50).repeat(2)[:, None], np.linspace(0, 1, 20)
