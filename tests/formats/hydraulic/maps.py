@@ -4,6 +4,8 @@ import numpy as np
 import xarray as xr
 
 DRY = -99999.0
+SQUARES = np.array([(0, 0, 2), (2, 0, 1), (3, 0, 1), (2, 1, 1), (3, 1, 1), (4, 0, 2)]) * 10.0
+NODES = SQUARES[:, None, :2] + SQUARES[:, None, 2:] * [(0, 0), (1, 0), (1, 1), (0, 1)]
 
 
 def write(path, cells, geometry, form="NETCDF3_CLASSIC", drop=(), bed=None):
@@ -27,6 +29,16 @@ def regular(angle=0.0):
     x = 1000 + np.cos(angle) * 50 * column - np.sin(angle) * 20 * row
     y = 2000 + np.sin(angle) * 50 * column + np.cos(angle) * 20 * row
     return {"n": 2, "m": 3}, {"x": (("n", "m"), x), "y": (("n", "m"), y)}
+
+
+def quadtree():
+    corners = np.arange(1, 25).reshape(6, 4)
+    geometry = {
+        "mesh2d_face_nodes": (("nmesh2d_face", "corner"), corners, {"start_index": 1}),
+        "mesh2d_node_x": ("nmesh2d_node", NODES[..., 0].ravel()),
+        "mesh2d_node_y": ("nmesh2d_node", NODES[..., 1].ravel()),
+    }
+    return {"nmesh2d_face": 6}, geometry
 
 
 DEPTHS = [[np.nan, 0.5, 0, 0, 0, 0], [np.nan, 1, 0.5, 0.25, 0.5, 0]]

@@ -5,7 +5,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.formats.hydraulic.maps import DEPTHS, regular, write
+from tests.formats.hydraulic.maps import DEPTHS, NODES, SQUARES, quadtree, regular, write
 from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.formats.hydraulic.common import centres_and_areas
 from torchcal.formats.hydraulic.sfincs import is_sfincs, read_sfincs
@@ -24,20 +24,12 @@ def test_a_regular_grid_keeps_its_place(tmp_path, angle):
 
 
 def test_a_quadtree_is_a_mesh(tmp_path):
-    squares = np.array([(0, 0, 2), (2, 0, 1), (3, 0, 1), (2, 1, 1), (3, 1, 1), (4, 0, 2)]) * 10.0
-    nodes = squares[:, None, :2] + squares[:, None, 2:] * [(0, 0), (1, 0), (1, 1), (0, 1)]
-    corners = np.arange(1, 25).reshape(6, 4)
-    geometry = {
-        "mesh2d_face_nodes": (("nmesh2d_face", "corner"), corners, {"start_index": 1}),
-        "mesh2d_node_x": ("nmesh2d_node", nodes[..., 0].ravel()),
-        "mesh2d_node_y": ("nmesh2d_node", nodes[..., 1].ravel()),
-    }
-    path = write(tmp_path / "map.nc", {"nmesh2d_face": 6}, geometry, "NETCDF4")
+    path = write(tmp_path / "map.nc", *quadtree(), "NETCDF4")
     field = read_sfincs(path)
     assert is_sfincs(path)
     np.testing.assert_allclose(field.values, DEPTHS)
-    np.testing.assert_allclose(field.support.areas, squares[:, 2] ** 2)
-    np.testing.assert_allclose(field.support.points, nodes.mean(axis=1))
+    np.testing.assert_allclose(field.support.areas, SQUARES[:, 2] ** 2)
+    np.testing.assert_allclose(field.support.points, NODES.mean(axis=1))
 
 
 def test_a_moving_bed_is_followed(tmp_path):

@@ -2,21 +2,21 @@
 
 import gzip
 import shutil
-import warnings
+import struct
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from tests.formats.hydraulic.maps import regular, write
+from tests.formats.hydraulic.maps import quadtree, regular, write
 from tests.formats.hydraulic.plans import write_plan
+from tests.formats.mangled.mangling import generators, mangled, replaced
 from torchcal.calibration.posterior import Posterior
+from torchcal.core.crs import parse_crs
 from torchcal.core.errors import InputError
-from torchcal.core.supports import Grid
+from torchcal.core.supports import Grid, Mesh
 from torchcal.formats.hydraulic import lisflood
 from torchcal.formats.hydraulic.lisflood_runs import reached, unfinished
 from torchcal.formats.outputs import read
@@ -25,7 +25,7 @@ from torchcal.formats.results.models import load_model
 from torchcal.formats.study.ledger import Ledger, run_problem
 from torchcal.formats.text import read_text
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 GRID = Grid.north_up(2, 3, west=3e5, north=4e6, cell=10, crs="EPSG:32618")
 TEXTS = {
     "r.par": "resroot r\nsim_time 900\nmassint 10\nsteady\nkill 1\nsteadytol 1\nDEMfile a.asc\n",
@@ -33,6 +33,7 @@ TEXTS = {
     "r.river": "Tribs 2\n2\n5 95 40 .03 8 QVAR up\n95 5 60 .04 7\n1\n5 5 9 .03 9 QFIX 20\n",
     "r.bdy": "remark\nup\n# flow\n2 hours\n50 0\n100 1\n",
     "r.asc": "ncols 2\nnrows 1\nxllcorner 5\nyllcorner 5\ncellsize 2\nNODATA_value -1\n4 -1\n",
+    "r.prj": parse_crs(GRID.crs).to_wkt(),
     "r.max": "",
 }
 
@@ -58,6 +59,8 @@ def record(path):
 READERS = {
     **dict.fromkeys(["4.nc", "classic.nc", "data.nc", "classic.nc.gz", "plan.hdf"], read),
     **dict.fromkeys(["sfincs3.nc", "sfincs4.nc", "a.npy", "a.npy.gz", "a.npz", "zipped.npz"], read),
+    **dict.fromkeys(["quadtree.nc", "mesh.nc", "a.maxb", "r.asc.gz"], read),
+    "r.prj": lambda path: read(path.with_name("r.asc.gz")),
     "r.par": by_hand,
     "r.mass": by_hand,
     "r.river": lambda path: list(lisflood.river_points(words(path), "r.river")),
@@ -67,6 +70,7 @@ READERS = {
     "gp-2/emulator.json": lambda path: load_model(path.parent, "gp", 2),
     "gp-2/emulator.safetensors": lambda path: load_model(path.parent, "gp", 2),
     "posterior-v2/posterior.nc": Posterior.load,
+    "posterior-v3/posterior.nc": Posterior.load,
 }
 
 
@@ -84,23 +88,18 @@ def write_all(folder):
     np.save(folder / "a.npy", values)
     np.savez(folder / "a.npz", values)
     np.savez_compressed(folder / "zipped.npz", values)
-    for name in ("classic.nc", "a.npy"):
-        (folder / f"{name}.gz").write_bytes(gzip.compress((folder / name).read_bytes(), mtime=0))
+    write(folder / "quadtree.nc", *quadtree(), "NETCDF4")
+    mesh = Mesh(GRID.points, GRID.areas, crs=GRID.crs)
+    cells = xr.Dataset({"depth": (mesh.dims, values[0].ravel())}, mesh.coords())
+    write_netcdf(folder / "mesh.nc", cells, mesh)
+    (folder / "a.maxb").write_bytes(struct.pack("<2i10d", 3, 2, 5, 5, 10, -9999, *range(6)))
     for name, text in TEXTS.items():
         (folder / name).write_text(text)
-    for name in ("run_v1", "gp-2", "posterior-v2"):
+    for name in ("classic.nc", "a.npy", "r.asc"):
+        (folder / f"{name}.gz").write_bytes(gzip.compress((folder / name).read_bytes(), mtime=0))
+    for name in ("run_v1", "gp-2", "posterior-v2", "posterior-v3"):
         shutil.copytree(FIXTURES / name, folder / name)
     return folder
-
-
-def mangled(data, seed):
-    random = np.random.default_rng(seed)
-    at, size = int(random.integers(len(data))), int(random.choice([1, 1, 4, 64]))
-    digits = bytes(random.choice(list(b"0123456789-.e \n"), size).tolist())
-    patch = [random.bytes(size), bytes(size), b"\xff" * size, digits][random.integers(4)]
-    overwritten = (data[:at] + patch + data[at + size :])[: len(data)]
-    shifted = [data[:at] + data[at + size :], data[:at] + patch + data[at:]]
-    return [data[:at], *shifted, *[overwritten] * 5][random.integers(8)]
 
 
 @pytest.fixture(scope="module")
@@ -112,32 +111,20 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", READERS)
-@given(seed=st.integers(0, 2**32))
-def test_only_an_input_error_is_raised(files, name, seed):
-    path = files / name
-    whole = path.read_bytes()
-    try:
-        path.unlink()
-        path.write_bytes(mangled(whole, seed))
-        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+def test_only_an_input_error_is_raised(files, name):
+    whole = (files / name).read_bytes()
+    for random in generators(name, 25):
+        with replaced(files / name, mangled(whole, random)) as path, suppress(InputError):
             READERS[name](path)
-    finally:
-        path.unlink()
-        path.write_bytes(whole)
 
 
 @pytest.mark.parametrize("name", [name for name in READERS if not name.startswith(("r.", "run"))])
-@settings(max_examples=8)
-@given(share=st.floats(0, 0.98))
-def test_a_binary_file_that_is_cut_short_is_refused(files, name, share):
-    path = files / name
-    whole = path.read_bytes()
-    try:
-        path.write_bytes(whole[: int(share * len(whole))])
-        with pytest.raises(InputError):
+def test_a_binary_file_that_is_cut_short_is_refused(files, name):
+    whole = (files / name).read_bytes()
+    for share in (0, 0.98, *(random.uniform(0, 0.98) for random in generators(name, 6))):
+        cut = whole[: int(share * len(whole))]
+        with replaced(files / name, cut) as path, pytest.raises(InputError):
             READERS[name](path)
-    finally:
-        path.write_bytes(whole)
 
 
 def test_heaps_on_which_the_libraries_would_loop_or_crash_are_refused(files, saved):

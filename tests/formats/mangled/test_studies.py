@@ -1,21 +1,21 @@
 """A damaged study file, design table or gauge file is read or refused, and nothing else."""
 
 import io
-import re
-import zipfile
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from tests.formats.mangled.mangling import generators, mangled, mangled_inside, replaced
 from tests.formats.study.test_several_outputs import stage_text
 from torchcal.core.errors import InputError, held_warnings
 from torchcal.formats.outputs import read
 from torchcal.formats.study.levels import read_study
 from torchcal.formats.study.schema import read_study_file
+from torchcal.simulation.recipes import Values
+from torchcal.simulation.simulators.kinds import declared_simulator
 
-TRIALS = 40
 STUDY = """\
 version: 2
 parameters:
@@ -37,61 +37,6 @@ levels:
       stages: "{run}.stage"
 """
 DESIGN = "run,n,k,scheme\n1,0.1,2,a\n2,0.25,3,b\n"
-WORDS = (
-    *(b"", b"0", b"-1", b"1e400", b"9" * 400, b".nan", b"inf", b"~", b"true", b"[]", b"{}", b"x"),
-    *(
-        b"[[1]]",
-        b"{a: 1}",
-        b"*a",
-        b"!!set",
-        b"!!int",
-        b"!!timestamp",
-        b"!!bool",
-        b"!!binary",
-        b"<<",
-    ),
-    *(
-        b'"',
-        b'"\\0"',
-        b"~nobody/x",
-        b"0001-01-01",
-        b"\xc2\xb2",
-        b"\x00",
-        b"\xff",
-        b"\n",
-        b",",
-        b"-",
-    ),
-)
-
-
-def mangled(data, seed):
-    """The bytes cut short, or with a word, a stretch or a byte changed."""
-    random = np.random.default_rng(seed)
-    start, stop = sorted(random.integers(len(data), size=2))
-    word = WORDS[random.integers(len(WORDS))]
-    found = list(re.finditer(rb"[\w.-]+|\{[^{}]*\}|\[[^][]*\]", data))
-    chosen = found[random.integers(len(found))]
-    return (
-        data[:stop],
-        data[:start] + data[stop:],
-        data[:stop] + data[start:],
-        data[:start] + random.bytes(1) + data[start + 1 :],
-        data[:start] + word + data[start:],
-        data[: chosen.start()] + word + b" " + data[chosen.start() :],
-        *[data[: chosen.start()] + word + data[chosen.end() :]] * 4,
-    )[seed % 10]
-
-
-def mangled_inside(workbook, seed):
-    """A whole zip archive, one of whose members is mangled."""
-    result = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(workbook)) as old, zipfile.ZipFile(result, "w") as new:
-        names = [name for name in old.namelist() if "theme" not in name and "docProps" not in name]
-        for name in old.namelist():
-            chosen = name == names[seed // 10 % len(names)]
-            new.writestr(name, mangled(old.read(name), seed) if chosen else old.read(name))
-    return result.getvalue()
 
 
 def workbook():
@@ -129,15 +74,54 @@ CASES = {
 def test_a_mangled_file_is_read_or_refused(tmp_path, case):
     name, whole, mangle = CASES[case]
     write_study(tmp_path)
-    data, refused = whole(), TRIALS
+    data, trials, taken = whole(), generators(case, 40), 0
     (tmp_path / name).write_bytes(data)
     assert [each.shape for each in read_all(tmp_path)] == [(2, 3), (2, 2)]
-    for seed in range(TRIALS):
-        (tmp_path / name).write_bytes(mangle(data, seed))
+    for random in trials:
+        (tmp_path / name).write_bytes(mangle(data, random))
         with suppress(InputError):
             assert all(np.isfinite(each).all() for each in read_all(tmp_path))
-            refused -= 1
-    assert refused > TRIALS / 4
+            taken += 1
+    assert taken < 0.75 * len(trials)
+
+
+MODEL = {
+    "a.par": "DEMfile 1-0.asc\nbcifile a.bci\nbdyfile a.bdy\nriverfile a.river\nsim_time 900\n",
+    "a.bci": "W 0 10 QVAR up\nP 5 5 QFIX 2\nE 0 10 FREE 0.001\n",
+    "a.bdy": "remark\nup\n2 hours\n5 0\n10 1\n",
+    "a.river": "2\n5 95 40 .03 8 QFIX 20\n95 5 60 .04 7\n",
+}
+
+
+@pytest.mark.parametrize("name", MODEL)
+def test_a_mangled_lisflood_model_is_prepared_or_refused(tmp_path, name):
+    write_study(tmp_path)
+    for each, text in MODEL.items():
+        (tmp_path / each).write_text(text)
+    (tmp_path / "study.yaml").write_text(STUDY + "    simulator: {lisflood: a.par}\n")
+    study = read_study_file(tmp_path)
+    level = study.levels[1].with_files({"depth": "{run}.max"})
+
+    def prepare():
+        options = {"discharge": 30, "width_factor": 1.1}
+        return declared_simulator(study, level).recipe(Values({}), options, "1.max")
+
+    assert "input.bci" in prepare().texts
+    for random in generators(name, 25):
+        with replaced(tmp_path / name, mangled(MODEL[name].encode(), random)), suppress(InputError):
+            prepare()
+
+
+def test_a_mangled_table_of_runs_is_read_or_refused(tmp_path):
+    write_study(tmp_path)
+    level = "{name: a, design: design.csv, outputs: flows.csv}"
+    (tmp_path / "study.yaml").write_text(f"parameters: {{n: [0, 1]}}\nlevels: [{level}]")
+    whole = b"run,2011-09-01,2011-09-02\n2,1.5,3\n1,2.5,4\n"
+    (tmp_path / "flows.csv").write_bytes(whole)
+    assert read_all(tmp_path)[0].tolist() == [[2.5, 4], [1.5, 3]]
+    for random in generators("flows.csv", 25):
+        with replaced(tmp_path / "flows.csv", mangled(whole, random)), suppress(InputError):
+            read_all(tmp_path)
 
 
 def test_a_cut_gauge_file_never_gives_a_wrong_value(tmp_path):

@@ -2,21 +2,17 @@
 
 import gzip
 import json
-import os
 from contextlib import suppress
 
 import pandas as pd
 import pytest
 import shapely
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
+from tests.formats.mangled.mangling import generators, mangled, mangled_inside, replaced
 from tests.formats.observations import samples
 from tests.formats.observations.samples import FLOOD, GRID, WET, in_time, on_map, write_vectors
 from torchcal import InputError
 from torchcal.formats.description import describe
-
-pytestmark = pytest.mark.filterwarnings("ignore")
 
 HEADER = "ncols 5\nnrows 4\nxllcorner 500000\nyllcorner 4500000\ncellsize 100\nNODATA_value -9\n"
 SERIES = {
@@ -44,27 +40,6 @@ VECTORS += [f"marks.{suffix}" for suffix in ("shp", "dbf", "geojson", "kml")]
 SIZED = [name for name in VECTORS if not name.endswith("prj")]
 SIZED += ["waterml.json", "features.json", "depth.asc.gz", "extent.tif", "depth.tif"]
 
-PIECES = [
-    b"",
-    b"\0",
-    b"\xff" * 4,
-    b"\n",
-    b"\t",
-    b",",
-    b";",
-    b'"',
-    b"-",
-    b"1e999",
-    b"nan",
-    b"9" * 25,
-]
-EDITS = st.tuples(
-    st.randoms(use_true_random=True),
-    st.integers(0, 12),
-    st.sampled_from(PIECES) | st.binary(min_size=1, max_size=4),
-    st.booleans(),
-)
-
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -81,30 +56,23 @@ def folder(tmp_path_factory):
 
 def attempt(path, data):
     """Read `data` in place of the file, and say whether it was taken as an observation."""
-    whole = path.read_bytes()
-    path.write_bytes(data)
-    try:
+    with replaced(path, data):
         with suppress(InputError):
             describe(path)
         with suppress(InputError):
             return (in_time if path.name in SERIES else on_map)(path) is not None
-        return False
-    finally:
-        path.write_bytes(whole)
+    return False
 
 
 @pytest.mark.parametrize("name", [*SERIES, *MAPS, *VECTORS])
-@settings(max_examples=int(os.environ.get("TORCHCAL_DAMAGE", 6)))
-@given(st.lists(EDITS, min_size=1, max_size=3))
-def test_damage_gives_an_input_error_or_a_reading(folder, name, edits):
+def test_damage_gives_an_input_error_or_a_reading(folder, name):
     path = folder / name
-    data = path.read_bytes()
-    cut = data[: edits[0][0].randrange(len(data) - 2)]
-    assert not (attempt(path, cut) and name in SIZED)
-    for random, length, piece, in_place in edits:
-        start = random.randrange(len(data))
-        data = data[:start] + piece + data[start + (len(piece) if in_place else length) :]
-    attempt(path, data)
+    whole = path.read_bytes()
+    for trial, random in enumerate(generators(name, 6)):
+        assert not (attempt(path, whole[: random.integers(len(whole) - 2)]) and name in SIZED)
+        inside = trial % 2 and name.endswith(("zip", "kmz"))
+        data = (mangled_inside if inside else mangled)(whole, random)
+        attempt(path, mangled(data, random) if data and not trial % 3 else data)
 
 
 @pytest.mark.parametrize("name", [*SERIES, *MAPS, *VECTORS])
