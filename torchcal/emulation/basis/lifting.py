@@ -24,7 +24,7 @@ _MOST_FINE_RUNS = 128
 _MOST_TILES, _LEAST_CELLS = 64, 256
 # The error of an emulator on the fine runs' basis is at least about this many times what a run has
 # outside that basis. Its own leave-one-out error is too hopeful to compare, with so few runs.
-_WITH_GP = 1.5
+_WITH_GP = 1.7
 # The ridges that are tried, as shares of a run's variance.
 _RIDGES = (1e-7, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 # The prior variance of a constant, on the same scale: wide enough that the weights sum to one.

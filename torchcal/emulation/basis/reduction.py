@@ -203,13 +203,13 @@ def _signed(
 def _count(config: ModelConfig, found: Decomposition, missed: np.ndarray) -> int:
     """For `auto`, stop once the dropped variance is small beside what no basis could catch.
 
-    `missed (fine runs,)` is the part of that which is lost before the basis is made.
+    `missed (fine runs,)` is lost before the basis is made. About half of it lies outside the basis.
     """
     gram, squares = found.gram, found.squares
     if config.components != "auto":
         return min(config.components, len(squares))
     leftovers = _leftovers(gram, len(missed), len(gram))
-    unseen = np.median(np.einsum("ij,ij->i", leftovers @ gram, leftovers) + missed)
+    unseen = np.median(np.einsum("ij,ij->i", leftovers @ gram, leftovers) + missed / 2)
     dropped = (squares.sum() - squares.cumsum()) / len(gram)
     enough = int(np.argmax(dropped <= max(0.25 * unseen, 1e-12 * squares[0] / len(gram)))) + 1
     return min(enough, MOST_AUTO_COMPONENTS)
