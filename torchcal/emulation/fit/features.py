@@ -11,7 +11,7 @@ from torchcal.emulation.gp.exact import MultiFidelityGP, Values
 from torchcal.emulation.gp.features import COMPONENTS
 from torchcal.emulation.gp.marginal import LogPosterior
 
-# With fewer fine runs per parameter than this, the coarse runs help to learn the map.
+# With fewer fine runs per parameter than this, the next coarser levels help to learn the map.
 _ENOUGH_RUNS = 8
 # Each rung of the ladder frees more weights, and is kept if it gains more than BIC asks.
 # It is not tried with fewer targets per weight than this.
@@ -30,10 +30,12 @@ def fit_map(gp: MultiFidelityGP, search: Search) -> None:
     if optional and all(confounded(gp, level) for level in range(gp.levels)):
         return  # many maps fit such runs equally well, and they differ everywhere else
     fit, parameters = gp.config.fit, int(gp.unit.ne(gp.unit[0]).any(dim=0).sum())
-    rows = spread(gp, gp.levels - 1, fit.runs)
-    if len(rows) < _ENOUGH_RUNS * parameters:
-        most = fit.runs and max(fit.runs // gp.levels, 2 * _ENOUGH_RUNS * parameters)
-        rows = torch.cat([spread(gp, level, most) for level in range(gp.levels)])
+    rows, enough = spread(gp, gp.levels - 1, fit.runs), _ENOUGH_RUNS * parameters
+    if len(rows) < enough:
+        ample = [level for level in range(gp.levels) if len(gp.rows(level)) >= enough]
+        levels = range(max(ample, default=0), gp.levels)
+        most = fit.runs and max(fit.runs // len(levels), 2 * enough)
+        rows = torch.cat([spread(gp, level, most) for level in levels])
     part = gp.subset(rows, slice(COMPONENTS))
     own, losses = search.fit_components(part, 1, "leading components")
     if gp.input_map.network is None:
