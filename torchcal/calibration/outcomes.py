@@ -69,7 +69,7 @@ def calibrated_floods(
     for flood in model.problem.floods:
         emulator, terms = flood.emulator, [each for each in model.terms if each.flood is flood]
         output, columns = emulator.output, terms[0].columns[: len(emulator.basis)]
-        mean = emulator.to_output(emulator.latent(centre[None, columns]))[0]
+        mean = emulator.to_output(emulator.signed.latent(centre[None, columns]))[0]
         fit = Fit(
             Field(mean, emulator.support, name=output.name, units=output.units),
             tuple(comparisons[each.index] for each in terms),

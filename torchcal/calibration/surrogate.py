@@ -39,6 +39,10 @@ class DirectModel:
         self.fine_coefficients, self.errors = self.basis.project(runs), np.zeros_like(runs)
         self._mean, self._vectors = torch.tensor(self.basis.mean), torch.tensor(self.basis.vectors)
 
+    @property
+    def signed(self) -> "DirectModel":
+        return self
+
     def coefficient_mean(self, settings: Tensor) -> Tensor:
         return (self._function(settings) - self._mean) @ self._vectors.T
 

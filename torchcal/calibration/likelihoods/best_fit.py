@@ -15,13 +15,14 @@ class BestFit:
     """Where the error model is frozen, so that it cannot pull the posterior towards design points.
 
     The emulator's error is `z @ patterns` with standard normal `z`, where `patterns (neighbours,
-    varying cells)` are the weighted leave-one-out errors of the `runs` nearby.
+    varying cells)` are the leave-one-out errors of the `runs` nearby, times their `weights`.
     `relief` has the latent output, and `shape (cells,)` the relative sd of smooth model error.
     `level (cells,)` is the squared output over its mean, for errors that grow with it.
     """
 
     coefficients: np.ndarray
     runs: np.ndarray
+    weights: np.ndarray
     patterns: np.ndarray
     relief: Relief
     shape: np.ndarray
@@ -36,11 +37,13 @@ class BestFit:
         relief = Relief(emulator.support, emulator.latent(coefficients)[0], lower, damp)
         weights = emulator.neighbours(elite.cpu().numpy()).mean(axis=0)
         runs = np.argsort(-weights)[:PATTERNS]
+        weights = np.sqrt(weights[runs] / weights[runs].sum())[:, None]
         squares = np.ones(len(relief.wet)) if emulator.output.transform else relief.values**2
         return cls(
             coefficients[0],
             runs,
-            emulator.errors[runs] * np.sqrt(weights[runs] / weights[runs].sum())[:, None],
+            weights,
+            emulator.errors[runs] * weights,
             relief,
             _shape(emulator.disagreement if shaped else None, relief),
             _relative(squares, relief),

@@ -6,9 +6,10 @@ patch, whose size depends on the flood and not on the image.
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
-from torchcal.calibration.constants import LEVEL_ERROR, PIXELS_BEFORE, SHORE_PATCHES
+from torchcal.calibration.constants import LEVEL_ERROR, PIXELS_BEFORE, SHORE_PATCHES, STILL
 from torchcal.calibration.errors.patches import Patches
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.likelihoods.rows import Comparison, Part, Rows, Sightings
@@ -52,11 +53,17 @@ class Shoreline:
         self._all_seen = (seen @ matrix)[self._all] / pixels[self._all]
         self._level = LEVEL_ERROR * typical_spread(emulator)
 
-        # An emulated dry cell is zero only to within its error, so wet starts above that.
-        blur = np.full(len(ground), 0.1 * self._level)
-        blur[emulator.varying] += np.sqrt(np.square(emulator.errors).mean(axis=0))
-        self._edge = ground + np.maximum(extent.threshold, 2 * blur)
-        runs = emulator.latent(emulator.fine_coefficients)[:, self._all] > self._edge[self._all]
+        # An emulated dry cell is zero only to within its error, so wet starts above that. A signed
+        # depth goes on below zero, and so tells the shore better; the maps are corrected without.
+        blur = self._blurred(emulator)
+        self._edge, self._all_blur = (
+            ground + np.maximum(extent.threshold, 2 * blur),
+            blur[self._all],
+        )
+        self._signed, self._waterline = emulator.signed, self._edge
+        if self._signed is not emulator:
+            blur, self._waterline = self._blurred(self._signed), ground + extent.threshold
+        runs = self._wet(emulator.fine_coefficients)[:, self._all]
         always, never = runs.all(axis=0), ~runs.any(axis=0)
         self._given = extent.error_rate
         self._missed = extent.error_rate or _rate(1 - self._all_seen[always])
@@ -79,13 +86,25 @@ class Shoreline:
         self._counts = np.bincount(patch, pixels[cells])
         self._pool = np.eye(len(self._counts))[patch].T * pixels[cells] / self._counts[:, None]
         self._cells, self._columns, self._blur = cells, emulator.columns[cells], blur[cells]
-        self._all_blur = blur[self._all]
         self._points = self._pool @ emulator.support.points[cells]
         self._seen = self._pool @ self._all_seen[changing]
-        self._margin = emulator.basis.mean[self._columns] - self._edge[cells]
-        self._vectors = emulator.basis.vectors[:, self._columns]
-        scaled = (self._margin / self._blur, self._vectors / self._blur, self._pool.T)
+        self._margin = self._signed.basis.mean[self._columns] - self._waterline[cells]
+        self._vectors = self._signed.basis.vectors[:, self._columns]
+        # Few cells would flood in steps, and each step would pass for a sharp observation.
+        reach = np.ptp(emulator.fine_coefficients @ self._vectors, axis=0)
+        steps = np.bincount(patch, reach) / np.bincount(patch) ** 2
+        self._soft, self._least_gain = np.hypot(self._blur, steps[patch]), STILL / reach.mean()
+        scaled = (self._margin / self._soft, self._vectors / self._soft, self._pool.T)
         self._tensors = [torch.tensor(each, device=emulator.device) for each in scaled]
+
+    def _blurred(self, emulator: Surrogate) -> np.ndarray:
+        """The sd of each cell's emulated value."""
+        blur = np.full(emulator.support.size, 0.1 * self._level)
+        blur[emulator.varying] += np.sqrt(np.square(emulator.errors).mean(axis=0))
+        return blur
+
+    def _wet(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._signed.latent(coefficients) > self._waterline
 
     def drivers(self, coefficients: Tensor) -> Tensor:
         """The share of each patch that should look wet, `(points, patches)`."""
@@ -102,22 +121,23 @@ class Shoreline:
         return -0.5 * len(self._seen) * (squares + 1e-9).log()
 
     def rows(self, best: BestFit) -> Rows:
-        # A patch's gain is how fast its wet share grows with the level: count the shallow cells.
-        margin = self._margin + best.coefficients @ self._vectors
-        band = 4 * self._level
-        shallow = (margin > 0) & (margin < band)
-        slopes = self._pool * shallow / band
-        gain = slopes.sum(axis=1) + 1 / (self._counts * band)
+        # A patch's gain is how fast its wet share grows with the level.
+        wet = expit(3 * (self._margin + best.coefficients @ self._vectors) / self._soft)
+        doubt = wet * (1 - wet)
+        slopes = self._pool * 3 * doubt / self._soft
+        gain = slopes.sum(axis=1) + self._least_gain
         offset = np.hypot(self._level, 2 * np.median(self._blur))
         rate = max(self._missed, self._false)
         variances = np.zeros((len(gain), len(Part)))
         variances[:, Part.GIVEN] = rate * (1 - rate) / self._counts + (gain * self._level) ** 2
+        variances[:, Part.GIVEN] += self._pool**2 @ doubt
         variances[:, Part.EVEN] = variances[:, Part.GROWING] = gain**2
         shape = self._pool @ best.shape[self._cells]
         return Rows(
             design=np.eye(len(gain)),
             target=self._seen,
-            errors=slopes @ best.patterns[:, self._columns].T,
+            errors=slopes
+            @ (self._signed.errors[np.ix_(best.runs, self._columns)] * best.weights).T,
             own=gain[:, None] * offset,
             gain=gain * shape,
             shape=shape,
@@ -149,7 +169,7 @@ class Shoreline:
     def compare(self, best: BestFit) -> Comparison:
         sd = np.sqrt(self.rows(best).variances[:, Part.GIVEN])
         residual = (self._seen - self._shares(best.coefficients)[0]) / sd
-        fitted = self._emulator.latent(best.coefficients[None])[0] > self._edge
+        fitted = self._wet(best.coefficients[None])[0]
         runs = self._shares(self._emulator.fine_coefficients) / sd
         return Comparison(
             source=self.source,
