@@ -9,6 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/torchcal demo
 
 test: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q torchcal  # for the many processes that the tests start
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.installed-dev

@@ -16,6 +16,7 @@ from torchcal.cli.main import COMMANDS
 from torchcal.formats.rasters.geotiff import write_geotiff
 
 ROOT = Path(__file__).parents[2]
+UNMAPPED = ("model.input_map.warp=false", "model.input_map.mix=false")  # quicker to fit
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +71,7 @@ def test_a_sweep_keeps_each_model_apart(cli, study):
         "model=paper,default",
         f"study='{study}'",
         "levels=[fine]",
+        *UNMAPPED,
         "out=sweep",
     )
     for folder, name in (("0-model-paper", "paper"), ("1-model-default", "default")):
@@ -78,7 +80,7 @@ def test_a_sweep_keeps_each_model_apart(cli, study):
 
 
 def test_validate_ends_with_its_verdict(cli, study):
-    printed = cli("validate", f"study={study}", "folds=2", "truths=2", "out=val")
+    printed = cli("validate", f"study={study}", "folds=2", "truths=2", *UNMAPPED, "out=val")
     metrics = json.loads(Path("val/metrics.json").read_text())
     assert printed.splitlines()[-2].startswith("The coarse runs")
     assert 0 < metrics["rmse"] < 0.1

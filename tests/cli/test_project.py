@@ -17,7 +17,8 @@ from torchcal.formats.rasters.geotiff import write_geotiff
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("project")
-    torchcal.train(toys.valley(30), levels=["fine"]).save(folder / "emulator")
+    model = {"name": "default", "input_map": {"warp": False, "mix": False}}
+    torchcal.train(toys.valley(30), model=model, levels=["fine"]).save(folder / "emulator")
     posterior_of().save(folder / "posterior")
     return folder
 

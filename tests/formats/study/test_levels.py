@@ -220,9 +220,13 @@ def test_netcdf_runs_are_matched_by_label_and_converted(study, tmp_path):
     check_aligned(read_study(study(ROWS)))
 
 
-def test_reading_does_not_load_torch(study):
-    code = f"import sys, torchcal.formats.study.levels as s; s.read_study({str(study())!r})"
-    subprocess.run([sys.executable, "-c", code + "; assert 'torch' not in sys.modules"], check=True)
+def test_a_run_does_not_load_scipy_nor_reading_torch(study):
+    code = f"""if True:
+        import sys, torchcal.simulation.runner.execution
+        assert "scipy" not in sys.modules
+        torchcal.read_study({str(study())!r})
+        assert "torch" not in sys.modules"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize(

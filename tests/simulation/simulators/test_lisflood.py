@@ -1,5 +1,6 @@
 import json
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -210,3 +211,27 @@ def test_the_real_program_takes_a_sub_grid_channel_and_the_discharge(model, fold
     (work,) = folder.path.glob("runs/records/3.max/*/work")
     assert float((work / "run.mass").read_text().split("\n")[-2].split()[6]) == pytest.approx(3)
     assert "SGCn 0.3" in (work / "run.par").read_text()
+
+
+@real
+def test_the_real_solvers_of_version_8_agree(model, folder):
+    if b"version 8" not in subprocess.run(["lisflood", "-version"], capture_output=True).stdout:
+        pytest.skip("needs version 8")
+    par = "DEMfile dem.asc\nbcifile a.bci\nbdyfile a.bdy\nstagefile a.stages\n{solver}\n"
+    files = {
+        "a.par": par + "sim_time 3000\nmassint 100\ninitial_tstep 2\nfpfric 0.1\n",
+        "a.bci": "W 0 100 QVAR up\n",
+        "a.bdy": "remark\nup\n# m2/s\n3 seconds\n0.1 0\n0 1000\n0 3000\n",
+        "a.stages": "1\n55 55\n",
+    }
+    model(files)
+    for slope in ("1x", "1y"):
+        grid = read(folder.path / "dem.asc").support
+        write_ascii_grid(folder.path / f"dem.asc{slope}", np.zeros(grid.shape), grid)
+    folder.declare({"lisflood": "a.par", "options": {"discharge": "a"}}, "runs/{run}.stage")
+    rows = "run,a,b,solver\n1,20,1,acceleration\n2,20,1,fv1\n3,20,1,dg2\n"
+    (folder.path / "design.csv").write_text(rows)
+    with pytest.warns(TorchcalWarning, match="b"):
+        simulate(folder.study, runner=ONE)
+    # 20 m3/s that fall to nothing in 1,000 s fill the closed hectare to a metre.
+    np.testing.assert_allclose(read_study(folder.study).fine.matrix()[:, -1], 1, rtol=0.03)

@@ -3,7 +3,7 @@
 import re
 
 from torchcal.core.fields import Field
-from torchcal.core.study import Output
+from torchcal.core.output import Output
 from torchcal.formats.agencies.archives import read_grdc, read_nrfa
 from torchcal.formats.agencies.records import Record, choose
 from torchcal.formats.agencies.usgs import is_usgs_header, json_records, read_rdb

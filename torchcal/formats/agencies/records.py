@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
-from torchcal.core.study import Output
+from torchcal.core.output import Output
 from torchcal.core.supports import TimeAxis
 from torchcal.core.units import is_elevation, si_unit, words
 from torchcal.formats.tables.cells import MISSING, column_dates, column_numbers

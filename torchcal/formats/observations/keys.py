@@ -16,7 +16,7 @@ from torchcal.core.config import Config
 from torchcal.core.crs import checked_crs
 from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
-from torchcal.core.study import Output
+from torchcal.core.output import Output
 from torchcal.core.supports import Support
 from torchcal.core.units import factor, known_unit
 from torchcal.formats.outputs import as_field

@@ -13,8 +13,8 @@ from torchcal.core.crs import reproject
 from torchcal.core.errors import InputError, listing, note, warn
 from torchcal.core.fields import Field
 from torchcal.core.observations import Extent, Marks, Measured, Observation, known_offset
+from torchcal.core.output import Output
 from torchcal.core.resampling import weights
-from torchcal.core.study import Output
 from torchcal.core.supports import Grid, Mesh, Scalar, Support, TimeAxis
 from torchcal.core.units import is_elevation
 from torchcal.formats.agencies.codings import classes_in

@@ -89,13 +89,18 @@ def mapping_attributes(crs: str, points: np.ndarray) -> dict[str, Any]:
 def degrees(crs: str, points: np.ndarray) -> np.ndarray:
     """Longitude and latitude `(2, points)` on the CRS's own datum; NaN if it is not on Earth."""
     with contextlib.suppress(ProjError):
-        source = CRS(parse_crs(crs).to_wkt())
-        if source.datum and source.ellipsoid and source.geodetic_crs:
-            target = GeographicCRS(datum=source.geodetic_crs.datum)
-            return np.array(
-                Transformer.from_crs(source, target, always_xy=True).transform(*points.T)
-            )
+        if transformer := _to_degrees(crs):
+            return np.array(transformer.transform(*points.T))
     return np.full(points.T.shape, np.nan)
+
+
+@lru_cache(maxsize=16)  # to find one takes longer than to write a small file
+def _to_degrees(crs: str) -> Transformer | None:
+    source = CRS(parse_crs(crs).to_wkt())
+    if not (source.datum and source.ellipsoid and source.geodetic_crs):
+        return None
+    target = GeographicCRS(datum=source.geodetic_crs.datum)
+    return Transformer.from_crs(source, target, always_xy=True)
 
 
 def axis_attributes(crs: str | None, rotated_pole: bool) -> list[dict[str, str]]:

@@ -17,8 +17,8 @@ from pydantic import (
 
 from torchcal.core.config import Config
 from torchcal.core.errors import choices
+from torchcal.core.output import Output
 from torchcal.core.parameter import weights_in_order
-from torchcal.core.study import Output
 from torchcal.core.supports import TimeAxis
 
 

@@ -11,7 +11,6 @@ from typing import Any, Literal
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
 from torchcal.core.errors import InputError
 from torchcal.core.layouts import coordinates
@@ -253,6 +252,8 @@ def _conditioned(
 
 def _sobol(space: ParameterSpace, count: int, seed: int) -> np.ndarray:
     """The first settings of a scrambled Sobol sequence, with shares even over their simplex."""
+    from scipy.stats import qmc  # which takes a second to load
+
     sequence = qmc.Sobol(len(space), rng=seed)
     if not space.mixture:
         return space.from_unit(sequence.random_base2((count - 1).bit_length())[:count])
