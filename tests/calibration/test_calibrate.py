@@ -133,14 +133,16 @@ def test_a_biased_map_asks_for_a_discrepancy_which_then_covers_and_is_mapped(emu
 def test_a_discrepancy_serves_every_kind(emulator, kind):
     bias = 0.25 * np.sin((toys.FINE.points[:, 0] - 500_000) / 50) + 0.1
     biased = toys.depth(TRUTH, bias=bias)[0]
-    marks = Marks(MARKS.points, biased[CELLS], sd=0.03)
-    observation = marks if kind == "marks" else Extent(wet(Field(biased, toys.FINE)))
+    observation, unbiased = (
+        Marks(MARKS.points, flood[CELLS], sd=0.03)
+        if kind == "marks"
+        else Extent(wet(Field(flood, toys.FINE)))
+        for flood in (biased, DEPTH)
+    )
     smooth = calibrate(emulator, observation, discrepancy="smooth")
     assert holds_truth(smooth)
-    assert (
-        column(smooth, "sd")[0]
-        > column(calibrate(emulator, observation, discrepancy="none"), "sd")[0]
-    )
+    sharp = calibrate(emulator, unbiased, discrepancy="smooth")
+    assert column(smooth, "sd")[0] > 3 * column(sharp, "sd")[0]
     assert np.corrcoef(smooth.model_error.mean(MARKS.points), bias[CELLS])[0, 1] > 0.7
 
 

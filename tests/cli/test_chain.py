@@ -144,6 +144,7 @@ def test_real_runs_are_emulated_and_calibrated(data):
     ratios = {}
     for name in ("depth_1.asc", "depth_2.tif", "marks_1.csv", "marks_1_survey.csv", "extent_1.tif"):
         keys = {"sd": 0.05} if "survey" in name else {}  # the other marks state theirs
+        keys |= {"sampler": {"ess": 16_000}} if "marks" in name else {}  # their tails are compared
         draws = torchcal.calibrate(emulator, folder / "observations" / name, **keys).draws
         ratios[name] = (draws["n_ch"] / draws["RWE"]).values
     assert ratios["depth_1.asc"].mean() == pytest.approx(0.0305, rel=0.01)

@@ -27,8 +27,6 @@ FALSE_ALARM = 0.01
 # the whole image, and once more for each of so many patches.
 LEVEL_ERROR = 0.05
 SHORE_PATCHES = 40
-# A patch that the fitted shore misses still responds to the level, by this share of a usual one.
-STILL = 0.1
 # Before any pixel is seen, an image's error rate is as if one of so many were wrong.
 PIXELS_BEFORE = 20
 # The rough errors are expected to have half the sd of the smooth one, within a factor of e.

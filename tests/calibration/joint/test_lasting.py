@@ -36,8 +36,9 @@ def test_a_second_flood_is_not_independent_proof(emulator, observe):
         {"file": observe(flood, seed, f"flood {seed}"), "fixed": {"rough": rough}}
         for seed, (flood, rough) in enumerate([(LOW, 1.2), (HIGH, 1.35)])
     ]
-    one, two = (calibrate(emulator, each).draws["tilt"].std() for each in (items[:1], items))
-    assert two / one > 0.8  # independent ones would give 0.71 or less
+    one, other, two = (calibrate(emulator, each).draws["tilt"] for each in (*items, items))
+    assert abs(two.mean() - 0.2) < 3 * two.std()
+    assert two.std() / min(one.std(), other.std()) > 0.8  # independent ones would give 0.71 or less
 
 
 @pytest.fixture(scope="module")

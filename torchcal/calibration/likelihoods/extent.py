@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from torchcal.calibration.constants import LEVEL_ERROR, PIXELS_BEFORE, SHORE_PATCHES, STILL
+from torchcal.calibration.constants import LEVEL_ERROR, PIXELS_BEFORE, SHORE_PATCHES
 from torchcal.calibration.errors.patches import Patches
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.likelihoods.rows import Comparison, Part, Rows, Sightings
@@ -93,7 +93,7 @@ class Shoreline:
         # Few cells would flood in steps, and each step would pass for a sharp observation.
         reach = np.ptp(emulator.fine_coefficients @ self._vectors, axis=0)
         steps = np.bincount(patch, reach) / np.bincount(patch) ** 2
-        self._soft, self._least_gain = np.hypot(self._blur, steps[patch]), STILL / reach.mean()
+        self._soft, self._least_gain = np.hypot(self._blur, steps[patch]), 1 / reach.mean()
         scaled = (self._margin / self._soft, self._vectors / self._soft, self._pool.T)
         self._tensors = [torch.tensor(each, device=emulator.device) for each in scaled]
 
@@ -121,7 +121,8 @@ class Shoreline:
         return -0.5 * len(self._seen) * (squares + 1e-9).log()
 
     def rows(self, best: BestFit) -> Rows:
-        # A patch's gain is how fast its wet share grows with the level.
+        # A patch's gain is how fast its wet share grows with the level: at the fit, plus on
+        # average over the runs, since a large error moves the shore into other patches.
         wet = expit(3 * (self._margin + best.coefficients @ self._vectors) / self._soft)
         doubt = wet * (1 - wet)
         slopes = self._pool * 3 * doubt / self._soft
