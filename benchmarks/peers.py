@@ -31,7 +31,8 @@ from torchcal.validation.recovery import as_observed
 
 
 def smt_row(study, settings, runs):
-    reduction = reduce_study(study, ModelConfig.check(preset("model", {"components": 18})))
+    keys = {"components": 18, "basis": "fine", "signed": False}
+    reduction = reduce_study(study, ModelConfig.check(preset("model", keys)))
     inputs = [study.space.to_unit(study.inputs(level)) for level in study.levels]
     scores, seconds = [], 0.0
     for component in range(len(reduction.basis)):

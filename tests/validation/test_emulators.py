@@ -171,3 +171,8 @@ def test_recovery_of_whole_values_is_honest_when_their_posteriors_are():
     assert [tick.get_text() for tick in recovery_figure(recovery).axes[2].get_xticklabels()] == [
         *"abcd"
     ]
+
+
+def test_runs_too_few_for_folds_are_held_out_one_by_one():
+    designs = [np.random.default_rng(0).random((runs, 3)) for runs in (7, 8)]
+    assert [settled(hand_made(each), plan("auto")).scheme for each in designs] == ["loo", "kfold"]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Siz
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from operator import getitem
 from typing import Any
 
@@ -32,7 +33,8 @@ class Level:
     function from a row number to either, which is called whenever that run is needed. `support`
     defaults to that of the first run. `terrain` has a value per cell, or is a `Field` on any grid
     that covers them. `source` names the design in messages. `absent` names the parameters that a
-    coarse level's simulator does not have; its design needs no column for them.
+    coarse level's simulator does not have; its design needs no column for them. `cost` is that of
+    one run, in any unit.
     """
 
     def __init__(
@@ -45,8 +47,11 @@ class Level:
         terrain: Field | np.ndarray | None = None,
         source: str | None = None,
         absent: Sequence[str] | str = (),
+        cost: float | None = None,
     ) -> None:
-        self.name = str(name)
+        if cost is not None and not (isinstance(cost, Real) and 0 < cost < np.inf):
+            raise InputError(f"Level '{name}' cannot have cost={cost!r}. Give a number above zero.")
+        self.name, self.cost = str(name), cost and float(cost)
         check_type(absent, Iterable, "absent", "a list of parameters' names")
         self.absent = (absent,) if isinstance(absent, str) else tuple(map(str, absent))
         self.source = source or f"the design of level '{name}'"

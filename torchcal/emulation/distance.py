@@ -63,8 +63,7 @@ def prepare(study: Study, config: Mapping[str, Any]) -> Study:
             for row, run in enumerate(level.runs()):
                 distances[row] = np.linalg.norm(matrix @ run.flat - observed[used])
                 advance(1)
-            levels.append(
-                Level(level.name, level.design, distances, support=Scalar(), source=level.source)
-            )
+            kept = {key: getattr(level, key) for key in ("source", "absent", "cost")}
+            levels.append(Level(level.name, level.design, distances, support=Scalar(), **kept))
     output = Output(_NAME, study.output.units, lower=0.0)
     return Study(study.space, levels, output=output, source=study.source)

@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.results.metrics import VERSION
 from torchcal.validation.recovery import Recovery, as_observed, recover, usual_noise
+from torchcal.validation.saving import Saving, saving_of
 from torchcal.validation.splits import Plan, chosen_truths, held_out, settled, without
 
 # Standardised errors are shown for this many leading components.
@@ -51,7 +52,7 @@ class Validation:
     parameters)`; `single` has the same without the coarse levels. `standardised` has the
     uncorrelated errors of the leading components. `cells` has `rmse` and `bias` per cell, and
     `extremes` the truth, mean and band of the best and the worst run. `design` says what the
-    design cannot show, if anything.
+    design cannot show, if anything. `saving` is there if the coarse runs help.
     """
 
     emulator: Emulator
@@ -65,6 +66,7 @@ class Validation:
     recovery: Recovery | None
     noise: float
     design: str = ""
+    saving: Saving | None = None
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
@@ -88,6 +90,8 @@ class Validation:
         }
         if self.single is not None:
             metrics["single_resolution"] = _overall(self.single) | {"difference": self.difference}
+        if self.saving:
+            metrics["saving"] = asdict(self.saving)
         if self.recovery:
             metrics |= {"recovery": self.recovery.metrics, "recovery_noise": self.noise}
         return metrics
@@ -113,7 +117,7 @@ class Validation:
         if self.single is not None:
             both, alone = (runs["rmse"].to_numpy() for runs in (self.runs, self.single))
             sentences.append(coarse_finding(both, alone))
-        return sentences
+        return sentences + ([self.saving.finding()] if self.saving else [])
 
 
 def coarse_finding(both: np.ndarray, alone: np.ndarray) -> str:
@@ -123,10 +127,14 @@ def coarse_finding(both: np.ndarray, alone: np.ndarray) -> str:
         f"with them the RMSE is {abs(change):.0%} {'lower' if change < 0 else 'higher'}, and "
         f"{wins} of {len(both)} held-out runs are predicted better."
     )
-    side = "less" if change < 0 else "greater"
-    if abs(change) < 0.02 or stats.wilcoxon(both, alone, alternative=side).pvalue > 0.05:
+    if not (_beats(both, alone) or _beats(alone, both)):
         return f"The coarse runs make no clear difference: {facts}"
     return f"The coarse runs {'help' if change < 0 else 'do harm'}: {facts}"
+
+
+def _beats(errors: np.ndarray, others: np.ndarray) -> bool:
+    lower = errors.mean() < 0.98 * others.mean()
+    return bool(lower and stats.wilcoxon(errors, others, alternative="less").pvalue <= 0.05)
 
 
 def validate_emulator(
@@ -136,7 +144,8 @@ def validate_emulator(
     study = prepare(study, config)
     plan = settled(study, plan)
     folds = held_out(study, plan, seed)
-    whole = train_emulator(study, config, seed=seed, **options)
+    train = partial(train_emulator, config=config, seed=seed, **options)
+    whole = train(study)
     study = study.with_levels([level.cached() for level in study.levels])
     inputs, held = study.inputs(study.fine), np.concatenate(folds)
     truths = set(chosen_truths(folds, plan, seed))
@@ -146,19 +155,23 @@ def validate_emulator(
     with progress.task("Cross-validating", len(folds)) as advance, held_warnings():
         for rows in folds:
             rest = without(study, rows, keep_twins=plan.keep_twins)
-            emulator = train_emulator(rest, config, seed=seed, **options)
+            emulator = train(rest)
             runs = study.fine.take(rows).matrix()
             coupled.add(emulator, rows, inputs[rows], runs)
             standardised.append(standardised_errors(emulator, inputs[rows], runs))
             if len(study.levels) > 1:
-                alone = train_emulator(rest.with_levels([rest.fine]), config, seed=seed, **options)
-                single.add(alone, rows, inputs[rows], runs)
+                single.add(train(rest.with_levels([rest.fine])), rows, inputs[rows], runs)
             for row, run in zip(rows, runs, strict=True):
                 if row in truths:
                     truths.remove(row)
                     seen = as_observed(emulator, run, noise, seed + int(row))
                     cases.append((inputs[row], recover(emulator, [seen], seed=seed)))
             advance(1)
+    both, alone = (np.array([row["rmse"] for row in each.rows]) for each in (coupled, single))
+    saving = None
+    if single.rows and _beats(both, alone):
+        with held_warnings():
+            saving = saving_of(study, alone.mean() / max(both.mean(), 1e-300), train, seed)
     return Validation(
         emulator=whole,
         plan=plan,
@@ -174,6 +187,7 @@ def validate_emulator(
         recovery=Recovery.of(study.space, cases) if cases else None,
         noise=noise,
         design=study_report(study),
+        saving=saving,
     )
 
 

@@ -1,5 +1,6 @@
 """Which fine runs to hold out together, and the study that is left without them."""
 
+from math import ceil
 from typing import Literal
 
 import numpy as np
@@ -37,7 +38,10 @@ def settled(study: Study, plan: Plan) -> Plan:
         return plan
     layout = Layout(study.space, study.inputs(study.fine))
     scheme = "planes" if layout.arms() is None else "arms"
-    return plan.model_copy(update={"scheme": scheme if _whole(study, scheme) else "kfold"})
+    if not _whole(study, scheme):
+        count = len(np.unique(study.inputs(study.fine), axis=0))
+        scheme = "kfold" if count - ceil(count / plan.folds) >= len(study.space) + 2 else "loo"
+    return plan.model_copy(update={"scheme": scheme})
 
 
 def _whole(study: Study, scheme: str) -> list[np.ndarray]:
