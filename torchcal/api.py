@@ -230,10 +230,10 @@ def validate(
 ) -> Validation | EventValidation | RealityValidation:
     """Refit a model without some fine runs and score it on them. The result has `metrics`.
 
-    `scheme` is `kfold` (the default for emulators), `loo`, `edge`, which holds out runs within the
-    share `edge` of a bound, or `group` (the default for upskillers), which goes by the design's
-    column `group`. Coarse runs at held-out settings go too, unless `keep_twins`. An emulator is
-    also calibrated against `truths` held-out runs, with added `noise`. The rest is as in `train`.
+    `scheme` is `kfold`, `loo`, `planes`, `arms`, `edge` (runs within the share `edge` of a bound)
+    or `group` (by the design's column `group`); by default, what suits the design and the model.
+    Coarse runs at held-out settings go too, unless `keep_twins`. An emulator is also calibrated
+    against `truths` held-out runs, with added `noise`. The rest is as in `train`.
 
     `reality` names a level whose runs stand in for real floods. The emulator then learns from the
     coarser levels, or from those of them in `levels`, and what is scored is its projected maps.
@@ -273,8 +273,8 @@ def validate(
     from torchcal.validation.reality import validate_reality
     from torchcal.validation.splits import Plan, up_to
 
-    keys = {"folds": folds, "group": group, "edge": edge, "keep_twins": keep_twins}
-    plan = Plan.check(keys | {"scheme": scheme or "kfold", "truths": truths, "noise": noise})
+    keys = {"folds": folds, "group": group, "edge": edge, "keep_twins": keep_twins, "noise": noise}
+    plan = Plan.check(dict(keys, scheme=scheme or ("kfold" if reality else "auto"), truths=truths))
     options: dict[str, Any] = parts | {"trainer": trainer, "seed": seed, "device": device}
     if reality is None:
         return validate_emulator(runs, config, plan, **options)

@@ -136,7 +136,7 @@ def test_planes_that_leave_too_few_runs_are_not_held_out():
 def test_validation_of_a_grid_does_not_flatter_and_says_why():
     study = hand_made(list(itertools.product([0, 0.5, 1], repeat=3)))
     with pytest.warns(torchcal.TorchcalWarning, match="few values") as caught:
-        result = torchcal.validate(study, scheme="auto", truths=0)
+        result = torchcal.validate(study, truths=0)
     assert sum("few values" in str(each.message) for each in caught) == 1
     new = hand_made(np.random.default_rng(0).random((200, 3)))
     misses = result.emulator.mean(new.inputs(new.fine)) - new.fine.matrix()

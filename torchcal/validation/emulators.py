@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -117,7 +117,9 @@ class Validation:
         if self.single is not None:
             both, alone = (runs["rmse"].to_numpy() for runs in (self.runs, self.single))
             sentences.append(coarse_finding(both, alone))
-        return sentences + ([self.saving.finding()] if self.saving else [])
+        if self.saving:
+            sentences[-1] += f" {self.saving.finding()}"
+        return sentences
 
 
 def coarse_finding(both: np.ndarray, alone: np.ndarray) -> str:
@@ -144,7 +146,10 @@ def validate_emulator(
     study = prepare(study, config)
     plan = settled(study, plan)
     folds = held_out(study, plan, seed)
-    train = partial(train_emulator, config=config, seed=seed, **options)
+
+    def train(runs: Study) -> Emulator:
+        return train_emulator(runs, config, seed=seed, **options)
+
     whole = train(study)
     study = study.with_levels([level.cached() for level in study.levels])
     inputs, held = study.inputs(study.fine), np.concatenate(folds)

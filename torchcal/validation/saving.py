@@ -67,8 +67,8 @@ def saving_of(
         return None
     needed, reach = np.log(gain) / rate, np.log(sizes[-1] / sizes[0])
     equivalent = round(count * float(np.exp(min(needed, reach))))
-    costs = [len(each) * each.cost for each in study.levels if each.cost]
-    known = len(costs) == len(study.levels)
+    costs = [len(each) * (each.cost or 0) for each in study.levels]
+    known = all(costs)
     return Saving(
         fine_runs=count,
         equivalent_runs=equivalent,

@@ -43,8 +43,8 @@ def read_study(
     for entry in levels_writing(study, study.select(levels)):
         design = read_design(study, entry)
         runs, problems = _runs(study, entry, design)
-        level = partial(Level, source=design.source, absent=design.absent, cost=entry.cost)
-        built.append(level(entry.name, design.table, runs))
+        made = partial(Level, source=design.source, absent=design.absent, cost=entry.cost)
+        built.append(made(entry.name, design.table, runs))
         problems |= _ended_early(study, entry, design, problems, skip_failed=skip_failed)
         known.append(problems)
         if problems:
