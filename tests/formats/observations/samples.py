@@ -148,7 +148,7 @@ def cells(rows, columns):
 
 FLOOD = [cells((0, 2), (0, 2)) - cells((1, 1), (1, 1)), cells((3, 3), (4, 4))]
 WET = np.array([[1, 1, 1, 0, 0], [1, 0, 1, 0, 0], [1, 1, 1, 0, 0], [0, 0, 0, 0, 1.0]])
-DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".geojson": "GeoJSON", ".kml": "KML"}
+DRIVERS = {".shp": "ESRI Shapefile", ".gpkg": "GPKG", ".geojson": "GeoJSON", ".kml": "LIBKML"}
 
 
 def write_vectors(path, shapes, columns=None, crs="EPSG:4326", layer=None):
