@@ -1,0 +1,107 @@
+"""A jump in the runs, as when a levee overtops, and where between the runs it may lie.
+
+A smooth GP spreads a jump over its surroundings, and is sure of where it is. So the side of the
+cliff becomes one more feature. The cliff is a set of *boundaries* `(count, columns + 1, columns +
+1)`: quadratic forms of the unit coordinates and a one, each of which parts the runs rightly.
+"""
+
+import numpy as np
+import torch
+from scipy.optimize import linprog
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from torchcal.core.layouts import Layout, coordinates
+from torchcal.core.parameters import ParameterSpace
+
+# The share of the runs' roughness that a jump must explain.
+_EXPLAINED = 0.8
+_LEAST_ON_A_SIDE = 4
+# A boundary can part any runs that are under twice as many as its terms (Cover 1965).
+_RUNS_PER_TERM = 4
+_BOUNDARIES = 48
+_LEADING = 4
+
+
+def find_cliff(space: ParameterSpace, settings: np.ndarray, runs: np.ndarray) -> np.ndarray | None:
+    """The boundaries, if scattered `runs (settings, components)` are smooth but for one jump."""
+    layout = Layout(space, settings)
+    unit, runs = coordinates(space, layout.settings), runs[layout.rows]
+    if len(unit) < _RUNS_PER_TERM * (len(space) + 1) or len(layout.planes()):
+        return None
+    side, share = _best_split(unit, runs)
+    if share < _EXPLAINED or min(side.sum(), (~side).sum()) < _LEAST_ON_A_SIDE:
+        return None
+    for values in layout.labels.T[space.discrete]:
+        if not np.intersect1d(values[side], values[~side]).size:
+            return None  # no setting lies between two whole values
+    return _boundaries(unit, side)
+
+
+def chance_beyond(boundaries: Tensor, unit: Tensor) -> Tensor:
+    """That `unit (points, columns)` is on the far side, `(points,)`; zero or one at the runs."""
+    points = torch.cat([unit - 0.5, torch.ones_like(unit[:, :1])], dim=1)
+    margins = ((points @ boundaries) * points).sum(dim=-1)
+    return (1 + margins.clamp(-1, 1).mean(dim=0)) / 2
+
+
+def _best_split(unit: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, float]:
+    """The side of each run, and the share of roughness that a step between the sides explains.
+
+    Roughness is the quadratic form of a stiff Matern 5/2 GP with a linear trend. The search starts
+    from the best threshold of a parameter or a leading component, and moves one run at a time.
+    """
+    gaps, count = cdist(unit, unit) * np.sqrt(5 / unit.shape[1]), len(unit)
+    kernel = (1 + gaps + gaps**2 / 3) * np.exp(-gaps) + 100 * (1 + unit @ unit.T)
+    precision = np.linalg.inv(kernel + 1e-6 * np.eye(count))
+    pulls = precision @ runs
+    splits = []
+    for values in np.hstack([unit, runs[:, :_LEADING]]).T:
+        order = values.argsort()
+        costs = precision[np.ix_(order, order)].cumsum(axis=0).cumsum(axis=1).diagonal()
+        gains = (np.square(pulls[order].cumsum(axis=0)).sum(axis=1) / costs)[1:-2]
+        side = order.argsort() > gains.argmax() + 1
+        splits.append(_improved(side, precision, pulls))
+    side, gain = max(splits, key=lambda each: each[1])
+    return side, gain / max(float((runs * pulls).sum()), 1e-300)
+
+
+def _improved(
+    side: np.ndarray, precision: np.ndarray, pulls: np.ndarray
+) -> tuple[np.ndarray, float]:
+    while True:
+        moves, total, spread = 1 - 2.0 * side, side @ pulls, side @ precision
+        cost = spread @ side
+        costs = cost + 2 * moves * spread + precision.diagonal()
+        gains = np.square(total + moves[:, None] * pulls).sum(axis=1) / costs.clip(1e-12)
+        gain = float(total @ total / max(cost, 1e-12))
+        if not gains.max() > gain * (1 + 1e-6):
+            return side, gain
+        side[gains.argmax()] ^= True
+
+
+def _boundaries(unit: np.ndarray, side: np.ndarray) -> np.ndarray | None:
+    """Flat if they can be. They lie near the corners of the set of all that part the runs."""
+    points = np.column_stack([unit - 0.5, np.ones(len(unit))])
+    size, random = points.shape[1], np.random.default_rng(0)
+    for rows, columns in ((np.arange(size), np.full(size, -1)), np.triu_indices(size)):
+        terms = points[:, rows] * points[:, columns] * (2 * side - 1)[:, None]
+        _, lengths, axes = np.linalg.svd(terms, full_matrices=False)
+        axes = axes[lengths > 1e-6 * lengths[0]]
+        terms, zeros = terms @ axes.T, np.zeros(len(terms))
+        if len(terms) < _RUNS_PER_TERM * len(axes):
+            break
+        if not linprog(0 * terms[0], -terms, zeros - 1, bounds=(None, None)).success:
+            continue
+        corners = np.array(
+            [
+                linprog(way, -terms, zeros, [terms.mean(axis=0)], [1], bounds=(None, None)).x
+                for way in random.standard_normal((_BOUNDARIES, len(axes)))
+            ]
+        )
+        inner = 0.9 * corners + 0.1 * corners.mean(axis=0)
+        margins = (inner @ terms.T).min(axis=1, keepdims=True)
+        forms = np.zeros((_BOUNDARIES, size, size))
+        forms[:, rows, columns] = inner @ axes / margins.clip(1e-9)
+        return forms
+    return None
