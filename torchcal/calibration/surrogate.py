@@ -52,6 +52,9 @@ class DirectModel:
     def neighbours(self, settings: np.ndarray) -> np.ndarray:
         return np.ones((len(settings), len(self.errors)))
 
+    def unseen_errors(self, settings: np.ndarray) -> np.ndarray:
+        return self.fine_coefficients[:0]
+
     def latent(self, coefficients: np.ndarray) -> np.ndarray:
         return self.basis.reconstruct(coefficients)
 

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchcal.emulation.basis.components import Basis
 from torchcal.emulation.errors import NEIGHBOURS, Neighbourhood, optimism
 from torchcal.emulation.gp.blind import EVEN_SD, SLOPE, blind_spots, probes
+from torchcal.emulation.gp.cliffs import expected_side
+from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.predictor import Predictor
 
 # This share of the truncation variance keeps the pattern of all runs, at the local size.
@@ -56,10 +58,47 @@ class Bands:
         """The variance `(points, components)` of effects that the design cannot show."""
         return settings.new_zeros(len(settings), len(self.gp.train_targets))
 
+    def jumps(self, settings: Tensor) -> Tensor:
+        """One sd `(points, components)` of the doubt about a cliff's side, which all share."""
+        if self.gp.input_map.cliff is None:
+            return settings.new_zeros(len(settings), len(self.gp.train_targets))
+        doubt = (1 - self.gp.input_map.side(settings) ** 2).clamp_min(1e-300).sqrt() / 2
+        return doubt[:, None] * self._heights(settings)
+
+    def _heights(self, settings: Tensor) -> Tensor:
+        return self.predictor.mean(settings, 1) - self.predictor.mean(settings, -1)
+
+    def unseen(self, settings: Tensor) -> Tensor:
+        """Independent errors `(count, components)` about `settings` that no left-out run shows.
+
+        There are none on a sound design, away from a cliff. A fit stops at the edge of the gap in
+        which a cliff lies, so the whole jump counts within about that gap's width.
+        """
+        variances = self.unexplored(settings, held=False).mean(dim=0)
+        errors = variances.sqrt().diag()[variances > 0]
+        if self.gp.input_map.cliff is None:
+            return errors
+        unit = self.gp.embedded(settings)
+        steps = torch.eye(unit.shape[1]).to(unit) * (unit.shape[1] + 1) / (2 * len(self._fine))
+        around = (unit + torch.cat([steps, -steps])[:, None]).flatten(0, 1)
+        sides = expected_side(self.gp.input_map.cliff, around).reshape(-1, len(unit))
+        near = sides.mean(dim=0).abs() < 1 - 1e-9
+        jump = (near[:, None] * self._heights(settings)).mean(dim=0, keepdim=True)
+        return torch.cat([errors, jump]) if near.any() else errors
+
     def variance(self, settings: Tensor) -> Tensor:
-        """`(points, components)`; differentiable."""
+        """`(points, components)`, without the `jumps`; differentiable."""
         own = self.widening(settings) * self.predictor.variance(settings)
         return own + self.unexplored(settings)
+
+    def draw(self, settings: Tensor, random: np.random.Generator) -> np.ndarray:
+        """Plausible targets `(points, components)`, each on one side of any cliff."""
+        mean, sd = self.predictor.mean(settings), self.variance(settings).sqrt()
+        if self.gp.input_map.cliff is not None:
+            chance = settings.new_tensor(random.uniform(-1, 1, len(settings)))
+            beyond = (chance < self.gp.input_map.side(settings))[:, None]
+            mean = torch.where(beyond, *(self.predictor.mean(settings, side) for side in (1, -1)))
+        return mean.cpu().numpy() + sd.cpu().numpy() * random.standard_normal(mean.shape)
 
     def neighbours(self, settings: Tensor) -> np.ndarray:
         """How much each run's squared error counts, `(points, runs)`."""
@@ -113,15 +152,13 @@ class CheckedBands(Bands):
         weights *= (self._shrink / self._shrink[:, None]) ** 2
         stated = (self._local(others) * variances).cpu().numpy() @ vectors**2 + weights @ left**2
         self._stretch = _stretch(abs(errors[judged]) / np.sqrt(stated[judged] + 1e-300), runs)
+        akaike, self._student = _uncertain_fit(self.gp, runs)
+        self._factor = self._stretch * akaike * self._student
 
     @cached_property
     def optimism(self) -> float:
         """The mean of `widening` over the fine runs and the components, by their errors."""
         return self._factor * float(self._scale @ self._shares / self._shares.sum())
-
-    @cached_property
-    def _factor(self) -> float:
-        return self._stretch * _uncertain_fit(self.predictor, len(self._fine))
 
     @cached_property
     def _near(self) -> Neighbourhood:
@@ -159,6 +196,9 @@ class CheckedBands(Bands):
         unit, total = self.gp.embedded(settings), super().unexplored(settings)
         for spots, size in self._blind:
             total = total + torch.stack([spot(unit) for spot in spots]).amax(dim=0)[:, None] * size
+        # Runs that barely outnumber the trend's terms and `rho` may fit any `rho` by accident.
+        if self.gp.levels > 1 and len(self._fine) <= 2 * (len(self.gp.space) + 2):
+            total = total + self._student * self.predictor.coupling_variance(settings)
         if held:
             gaps = (unit - self.gp.unit[-1])[:, ~self.gp.varied.any(dim=0)] / EVEN_SD
             total = total + SLOPE * gaps.square().sum(dim=1, keepdim=True)
@@ -200,17 +240,16 @@ def _stretch(ratios: np.ndarray, runs: int) -> float:
     return max(factor, max(factor, 1e-6) ** (runs / (runs + _RUNS_FOR_QUANTILE)))
 
 
-def _uncertain_fit(predictor: Predictor, runs: int) -> float:
-    """The factor on the GP's variance for hyperparameters that were fitted, not known.
+def _uncertain_fit(gp: MultiFidelityGP, runs: int) -> tuple[float, float]:
+    """Two factors on the GP's variance for hyperparameters that were fitted, not known.
 
     Left-out errors are too small, since the fit has seen those runs, and a new run also suffers
     the fit's own error. Each is Akaike's `(runs + fitted) / (runs - fitted)`. With few runs the
     priors settle most hyperparameters, so fewer count. Student's t allows for the unknown scale.
     """
-    gp = predictor.gp
     seen = min(runs, gp.config.fit.runs or runs)
     count = int(gp.covar_module.shortest[-1].isfinite().sum()) + 2 + (gp.levels > 1)
     fitted = count * seen / (seen + 2 * count)
     akaike = 1 + (((seen + fitted) / (seen - fitted)) ** 2 - 1) * seen / runs
     student = (stdtrit(max(runs - fitted, _LEAST_FREEDOM), 0.975) / _NORMAL) ** 2
-    return float(max(akaike, optimism(gp, runs)) * student)
+    return max(akaike, optimism(gp, runs)), float(student)

@@ -27,6 +27,7 @@ from torchcal.emulation.errors import censored_spread
 from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice
 from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.predictor import Predictor
+from torchcal.emulation.predictions import labelled
 from torchcal.emulation.saved import read_fields, write_fields
 
 MOST_PREDICTED_VALUES = 500_000_000
@@ -119,29 +120,10 @@ class Emulator:
                 f"Cannot predict {len(settings)} runs of {self.support.size} cells: give from 1 to "
                 f"{MOST_PREDICTED_VALUES // self.support.size} runs at a time."
             )
-        dims, shape = ("run", *self.support.dims), (len(settings), *self.support.shape)
-        units = {"units": self.output.units} if self.output.units else {}
         results = dict(zip(("mean", "sd"), self.moments(settings), strict=True))
         if self.output.transform or not isinstance(self.support, Grid | Mesh):
             results |= zip(("lower95", "upper95"), self.band(settings), strict=True)
-        variables = {
-            name: (
-                dims,
-                values.reshape(shape),
-                {"long_name": f"{name} of {self.output.name}"} | units,
-            )
-            for name, values in results.items()
-        }
-        coords = self.support.coords()
-        taken = {*coords, *dims, *variables}
-        for parameter, column in zip(self.space, settings.T, strict=True):
-            name = f"parameter_{parameter.name}" if parameter.name in taken else parameter.name
-            labels = (
-                np.array(parameter.choices)[column.astype(int)] if parameter.choices else column
-            )
-            coords[name] = ("run", labels)
-        crs = {"crs": self.support.crs} if self.support.crs else {}
-        return xr.Dataset(variables, coords, crs)
+        return labelled(results, settings, self.space, self.output, self.support)
 
     def mean(self, settings: np.ndarray) -> np.ndarray:
         """The best prediction `(runs, cells)`: the latent mean, transformed back and bounded."""
@@ -169,7 +151,13 @@ class Emulator:
     def latent_moments(self, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and sd `(runs, cells)` of the latent output, from the GP and from truncation."""
         latent = self.latent(self._numpy(self.coefficient_mean, settings))
-        variance = self._numpy(self.coefficient_variance, settings) @ self.basis.vectors**2
+        variance = (
+            self.scale**2 * self._numpy(self.bands.variance, settings) @ self.basis.vectors**2
+        )
+        if self.gp.input_map.cliff is not None:
+            variance += (
+                self.scale * self._numpy(self.bands.jumps, settings) @ self.basis.vectors
+            ) ** 2
         weights = self.bands.truncation_weights(self._tensor(settings))
         variance += weights.astype(np.float32) @ self._truncation_squares
         sd = latent * 0
@@ -189,9 +177,7 @@ class Emulator:
         if self.shore:
             return self.signed.sampler(settings, seed=seed)
         random = np.random.default_rng(checked_seed(seed))
-        coefficients = self._numpy(self.coefficient_mean, settings)
-        sd = np.sqrt(self._numpy(self.coefficient_variance, settings))
-        coefficients = coefficients + sd * random.standard_normal(coefficients.shape)
+        coefficients = self.shift + self.scale * self.bands.draw(self._tensor(settings), random)
         weights = self.bands.truncation_weights(self._tensor(settings))
         amounts = np.sqrt(weights) * random.standard_normal(weights.shape)
 
@@ -212,14 +198,9 @@ class Emulator:
         """The weight of each fine run's squared error at each setting, `(settings, fine runs)`."""
         return self.bands.neighbours(self._tensor(settings))
 
-    def unexplored(self, settings: np.ndarray) -> np.ndarray:
-        """The variance `(settings, components)` of effects that the design cannot show.
-
-        It is the part of `coefficient_variance` that `errors` lack, and zero on a sound design.
-        A parameter that no run varies is taken to stay where it was.
-        """
-        unseen = self.bands.unexplored(self._tensor(settings), held=False)
-        return self.scale**2 * unseen.cpu().numpy()
+    def unseen_errors(self, settings: np.ndarray) -> np.ndarray:
+        """Independent errors `(count, components)` about some settings, which `errors` lack."""
+        return self.scale * self._numpy(self.bands.unseen, settings)
 
     def coefficient_mean(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
@@ -228,7 +209,8 @@ class Emulator:
 
     def coefficient_variance(self, settings: Tensor) -> Tensor:
         """`(runs, components)` at `(runs, parameters)`; differentiable."""
-        return settings.new_tensor(self.scale**2) * self.bands.variance(settings)
+        standard = self.bands.variance(settings) + self.bands.jumps(settings) ** 2
+        return settings.new_tensor(self.scale**2) * standard
 
     def _numpy(self, function: Any, settings: np.ndarray) -> np.ndarray:
         return function(self._tensor(settings)).cpu().numpy()
@@ -326,6 +308,8 @@ class Emulator:
             f"{self.support.describe()}\nParameters: {', '.join(self.space.names)}. Runs: {runs}. "
             f"Components: {len(self.basis)}. Leave-one-out RMSE: {f'{error:.3g} {units}'.strip()}."
         )
+        if self.gp.input_map.cliff is not None:
+            summary += "\nThe runs jump at a threshold. Runs near it would place it better."
         if self.lifted:
             summary += f"\nThe runs of {self.lifted} bring their own patterns to the basis."
         if self.left_out:

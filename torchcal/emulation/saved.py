@@ -59,6 +59,7 @@ def write_fields(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> Non
         "settings": gp.config,
         "runs": {"raw": gp.settings, "level": gp.level, "scores": gp.train_targets},
         "gp": gp.state_dict(),
+        "cliff": gp.input_map.cliff,
     }
     if custom := _descriptions(gp):
         state |= {"custom": custom, "probe": probe(gp)}
@@ -114,7 +115,7 @@ def _restored(
                 f"again: torchcal.load(folder, {name}=...), or {name}._target_=... in a command."
             )
     runs = [state["runs"][key] for key in ("raw", "level", "scores")]
-    gp, values = build_gp(config, space, runs, kernel, features), {}
+    gp, values = build_gp(config, space, runs, kernel, features, state.get("cliff")), {}
     for key, value in state["gp"].items():
         head, dot, rest = key.partition(".")
         values[_MOVED.get(head, head) + dot + rest] = torch.tensor(value)

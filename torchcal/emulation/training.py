@@ -9,7 +9,7 @@ import torch
 from torchcal.core.checks import checked_seed
 from torchcal.core.design_flaws import warn_of_design
 from torchcal.core.devices import resolve_device
-from torchcal.core.errors import InputError
+from torchcal.core.errors import InputError, warn
 from torchcal.core.isolation import isolated
 from torchcal.core.study import Study
 from torchcal.emulation.basis.reduction import reduce_study
@@ -18,12 +18,15 @@ from torchcal.emulation.distance import prepare
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.fit.hyperparameters import fit_hyperparameters
 from torchcal.emulation.fit.trainer import TrainerOptions, checked_trainer
+from torchcal.emulation.gp.cliffs import find_cliff
 from torchcal.emulation.gp.custom import FeaturesChoice, KernelChoice, build_gp, private_copy
 from torchcal.emulation.gp.predictor import Predictor
 
 MOST_RUNS = 2000
 MOST_VALUES = 500_000_000
 MOST_COMPONENTS = 128
+# So few runs can lie on a smooth curve by accident, whatever the simulator does between them.
+_TOO_FEW_TO_CHECK = 4
 
 
 def train_emulator(
@@ -63,13 +66,17 @@ def train_emulator(
     scales = scales.clip(1e-9 * np.sqrt(reduction.basis.variances))
     targets = ((np.concatenate(coefficients) - shifts[level]) / scales[level]).T.copy()
 
+    cliff = None
+    if model.robust and features is None and model.fit.estimator == "posterior":
+        cliff = find_cliff(study.space, inputs[-1], reduction.coefficients[-1])
+
     # Likelihoods are those of the coefficients before scaling. The best sum picks the kernel.
     names = get_args(KernelName) if model.kernel == "auto" else [model.kernel]
     stretch, likelihoods = np.log(scales[level]).sum(axis=0), {}
     for name in names if kernel is None else names[:1]:
         with isolated(seed, where):
             chosen = model.model_copy(update={"kernel": name})
-            gp = build_gp(chosen, study.space, (settings, level, targets), kernel, features)
+            gp = build_gp(chosen, study.space, (settings, level, targets), kernel, features, cliff)
             if gp.fixed_trend:  # the nugget is in the coefficients' units, unless it swamps them
                 gp.likelihood.log_noise.data -= 2 * torch.tensor(np.log(scales).T).clamp_min(0)
             fit_hyperparameters(gp.to(where), seed, trainer)
@@ -126,6 +133,11 @@ def _check_size(study: Study, model: ModelConfig) -> None:
                 f"{len(study.space)} parameters need {least} or more. Add runs; ten per "
                 "parameter is a good start."
             )
+    if distinct <= _TOO_FEW_TO_CHECK:
+        warn(
+            f"{study.fine.source} has only {distinct} distinct settings, too few to check the "
+            "emulator's bands, which may be far too narrow. Add fine runs with 'torchcal design'."
+        )
     values = sum(len(level) * level.support.size for level in study.levels)
     if values > MOST_VALUES:
         raise InputError(

@@ -16,6 +16,7 @@ class BestFit:
 
     The emulator's error is `z @ patterns` with standard normal `z`, where `patterns (neighbours,
     varying cells)` are the leave-one-out errors of the `runs` nearby, times their `weights`.
+    Then come the errors that no run shows, with the coefficients `unseen` and negative `runs`.
     `relief` has the latent output, and `shape (cells,)` the relative sd of smooth model error.
     `level (cells,)` is the squared output over its mean, for errors that grow with it.
     """
@@ -23,6 +24,7 @@ class BestFit:
     coefficients: np.ndarray
     runs: np.ndarray
     weights: np.ndarray
+    unseen: np.ndarray
     patterns: np.ndarray
     relief: Relief
     shape: np.ndarray
@@ -38,12 +40,14 @@ class BestFit:
         weights = emulator.neighbours(elite.cpu().numpy()).mean(axis=0)
         runs = np.argsort(-weights)[:PATTERNS]
         weights = np.sqrt(weights[runs] / weights[runs].sum())[:, None]
+        unseen = emulator.unseen_errors(elite.cpu().numpy())
         squares = np.ones(len(relief.wet)) if emulator.output.transform else relief.values**2
         return cls(
             coefficients[0],
-            runs,
+            np.append(runs, -1 - np.arange(len(unseen))),
             weights,
-            emulator.errors[runs] * weights,
+            unseen,
+            np.vstack([emulator.errors[runs] * weights, unseen @ emulator.basis.vectors]),
             relief,
             _shape(emulator.disagreement if shaped else None, relief),
             _relative(squares, relief),

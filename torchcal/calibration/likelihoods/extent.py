@@ -134,11 +134,12 @@ class Shoreline:
         variances[:, Part.GIVEN] += self._pool**2 @ doubt
         variances[:, Part.EVEN] = variances[:, Part.GROWING] = gain**2
         shape = self._pool @ best.shape[self._cells]
+        near = self._signed.errors[np.ix_(best.runs[best.runs >= 0], self._columns)] * best.weights
+        unseen = best.unseen @ self._signed.basis.vectors[:, self._columns]
         return Rows(
             design=np.eye(len(gain)),
             target=self._seen,
-            errors=slopes
-            @ (self._signed.errors[np.ix_(best.runs, self._columns)] * best.weights).T,
+            errors=slopes @ np.vstack([near, unseen]).T,
             own=gain[:, None] * offset,
             gain=gain * shape,
             shape=shape,

@@ -15,11 +15,11 @@ from torchcal.core.layouts import Layout, coordinates
 from torchcal.core.parameters import ParameterSpace
 
 # The share of the runs' roughness that a jump must explain.
-_EXPLAINED = 0.8
+_EXPLAINED = 0.85
 _LEAST_ON_A_SIDE = 4
 # A boundary can part any runs that are under twice as many as its terms (Cover 1965).
 _RUNS_PER_TERM = 4
-_BOUNDARIES = 48
+_BOUNDARIES, _STEPS = 128, 200
 _LEADING = 4
 
 
@@ -27,7 +27,9 @@ def find_cliff(space: ParameterSpace, settings: np.ndarray, runs: np.ndarray) ->
     """The boundaries, if scattered `runs (settings, components)` are smooth but for one jump."""
     layout = Layout(space, settings)
     unit, runs = coordinates(space, layout.settings), runs[layout.rows]
-    if len(unit) < _RUNS_PER_TERM * (len(space) + 1) or len(layout.planes()):
+    if len(unit) < _RUNS_PER_TERM * (len(space) + 1):
+        return None
+    if layout.gridded().any() or layout.arms() is not None:
         return None
     side, share = _best_split(unit, runs)
     if share < _EXPLAINED or min(side.sum(), (~side).sum()) < _LEAST_ON_A_SIDE:
@@ -38,11 +40,11 @@ def find_cliff(space: ParameterSpace, settings: np.ndarray, runs: np.ndarray) ->
     return _boundaries(unit, side)
 
 
-def chance_beyond(boundaries: Tensor, unit: Tensor) -> Tensor:
-    """That `unit (points, columns)` is on the far side, `(points,)`; zero or one at the runs."""
+def expected_side(boundaries: Tensor, unit: Tensor) -> Tensor:
+    """From -1 to 1, `(points,)` at `unit (points, columns)`. Every run is at one of the ends."""
     points = torch.cat([unit - 0.5, torch.ones_like(unit[:, :1])], dim=1)
     margins = ((points @ boundaries) * points).sum(dim=-1)
-    return (1 + margins.clamp(-1, 1).mean(dim=0)) / 2
+    return margins.clamp(-1, 1).mean(dim=0)
 
 
 def _best_split(unit: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, float]:
@@ -69,39 +71,49 @@ def _best_split(unit: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, float]:
 def _improved(
     side: np.ndarray, precision: np.ndarray, pulls: np.ndarray
 ) -> tuple[np.ndarray, float]:
+    spread = side @ precision
     while True:
-        moves, total, spread = 1 - 2.0 * side, side @ pulls, side @ precision
-        cost = spread @ side
+        moves, total, cost = 1 - 2.0 * side, side @ pulls, spread @ side
         costs = cost + 2 * moves * spread + precision.diagonal()
         gains = np.square(total + moves[:, None] * pulls).sum(axis=1) / costs.clip(1e-12)
         gain = float(total @ total / max(cost, 1e-12))
-        if not gains.max() > gain * (1 + 1e-6):
+        if not gains[best := gains.argmax()] > gain * (1 + 1e-6):
             return side, gain
-        side[gains.argmax()] ^= True
+        side[best] ^= True
+        spread += moves[best] * precision[best]
 
 
 def _boundaries(unit: np.ndarray, side: np.ndarray) -> np.ndarray | None:
-    """Flat if they can be. They lie near the corners of the set of all that part the runs."""
+    """Flat if they can be, and scaled so that every run's form is one or more in size."""
     points = np.column_stack([unit - 0.5, np.ones(len(unit))])
-    size, random = points.shape[1], np.random.default_rng(0)
+    size = points.shape[1]
     for rows, columns in ((np.arange(size), np.full(size, -1)), np.triu_indices(size)):
         terms = points[:, rows] * points[:, columns] * (2 * side - 1)[:, None]
         _, lengths, axes = np.linalg.svd(terms, full_matrices=False)
         axes = axes[lengths > 1e-6 * lengths[0]]
-        terms, zeros = terms @ axes.T, np.zeros(len(terms))
+        terms = terms @ axes.T
         if len(terms) < _RUNS_PER_TERM * len(axes):
             break
-        if not linprog(0 * terms[0], -terms, zeros - 1, bounds=(None, None)).success:
-            continue
-        corners = np.array(
-            [
-                linprog(way, -terms, zeros, [terms.mean(axis=0)], [1], bounds=(None, None)).x
-                for way in random.standard_normal((_BOUNDARIES, len(axes)))
-            ]
-        )
-        inner = 0.9 * corners + 0.1 * corners.mean(axis=0)
-        margins = (inner @ terms.T).min(axis=1, keepdims=True)
-        forms = np.zeros((_BOUNDARIES, size, size))
-        forms[:, rows, columns] = inner @ axes / margins.clip(1e-9)
-        return forms
+        if linprog(0 * terms[0], -terms, -np.ones(len(terms)), bounds=(None, None)).success:
+            weights, forms = _inside(terms), np.zeros((_BOUNDARIES, size, size))
+            forms[:, rows, columns] = weights @ axes / (weights @ terms.T).min(axis=1)[:, None]
+            return forms
     return None
+
+
+def _inside(terms: np.ndarray) -> np.ndarray:
+    """Even draws of the weights that make `terms @ weights` positive, with a mean of one.
+
+    They are hit-and-run chains, which move along the lines between corners of that thin set.
+    """
+    random, size = np.random.default_rng(0), terms.shape[1]
+    limits = -terms, np.zeros(len(terms)), [terms.mean(axis=0)], [1]
+    ways = random.standard_normal((2 * size, size))
+    corners = np.array([linprog(w, *limits, bounds=(None, None)).x for w in (*ways, *-ways)])
+    centre = corners.mean(axis=0)
+    weights = np.tile(centre, (_BOUNDARIES, 1))
+    for _ in range(_STEPS):
+        moves = random.standard_normal((_BOUNDARIES, len(corners))) @ (corners - centre)
+        rates = -(moves @ terms.T) / (weights @ terms.T)
+        weights += random.uniform(1 / rates.min(axis=1), 1 / rates.max(axis=1))[:, None] * moves
+    return weights

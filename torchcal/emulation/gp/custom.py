@@ -45,6 +45,7 @@ def build_gp(
     runs: Sequence[np.ndarray],
     kernel: KernelChoice = None,
     features: FeaturesChoice = None,
+    cliff: np.ndarray | None = None,
 ) -> MultiFidelityGP:
     """An unfitted GP of settings, levels and targets, once the user's objects have been tried."""
     base, network = private_copy(kernel, "kernel"), private_copy(features, "features")
@@ -59,7 +60,8 @@ def build_gp(
                 raise ValueError(f"it maps {tuple(settings.shape)} to {tuple(tried.shape)}")
             if not tried.isfinite().all():
                 raise ValueError("its features are not finite; its inputs have a mean of zero")
-    gp = MultiFidelityGP(config, space, settings, level, targets, base, network)
+    boundaries = None if cliff is None else torch.tensor(cliff)
+    gp = MultiFidelityGP(config, space, settings, level, targets, base, network, boundaries)
     if base is not None:
         with _blaming("kernel"):
             if not probe(gp).isfinite().all():

@@ -31,7 +31,7 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
     Its runs are `settings (runs, parameters)` at `level (runs,)`, cheapest level first, with
     `targets (components, runs)`. `kernel` replaces the base kernel that `config` names, and
     `features` is the input map's network. `varied (levels, columns)` says which columns of `unit`
-    a level's GP heeds.
+    a level's GP heeds. `cliff` has the boundaries of a jump in the runs.
     """
 
     varied: Tensor
@@ -45,6 +45,7 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         targets: Tensor,
         kernel: gpytorch.kernels.Kernel | None = None,
         features: torch.nn.Module | None = None,
+        cliff: Tensor | None = None,
     ) -> None:
         assert config.kernel != "auto"
         shape = (len(targets), int(level.max()) + 1)
@@ -55,7 +56,7 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         self.kernel_name = config.kernel if kernel is None else type(kernel).__name__
         limits = Limits.of(space, settings.numpy(), level.numpy(), robust=config.robust)
         fine = settings[level == level.max()]
-        self.input_map = InputMap(config.input_map, space, fine, features, limits)
+        self.input_map = InputMap(config.input_map, space, fine, features, limits, cliff)
         base = FusedMatern(config.kernel) if kernel is None else kernel
         owners, shortest = self.input_map.owners, torch.tensor(limits.shortest)
         self.register_buffer("varied", shortest.isfinite()[:, owners], persistent=False)
@@ -64,6 +65,9 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         else:  # a network's features belong to no one parameter
             owners = torch.arange(self.input_map(settings)[0].shape[-1])
             shortest = shortest.new_zeros(shape[1], len(owners))
+        if cliff is not None:
+            owners = torch.cat([owners, owners[-1:] + 1])
+            shortest = torch.nn.functional.pad(shortest, (0, 1))
         self.covar_module = FidelityKernel(base, shape[0], owners, shortest, config)
 
     @property
@@ -119,9 +123,11 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         given = torch.as_tensor(self.levels - 1 if level is None else level, device=settings.device)
         return given.long().reshape(-1, 1).expand(len(settings), 1)
 
-    def inputs(self, settings: Tensor, level: Tensor | int | None = None) -> Tensor:
+    def inputs(
+        self, settings: Tensor, level: Tensor | int | None = None, side: float | None = None
+    ) -> Tensor:
         """The kernel's rows `(..., runs, columns)`: features, the trend's terms and the level."""
-        features, mapped = self.input_map(settings)
+        features, mapped = self.input_map(settings, side)
         terms = mapped[..., :0] if self.fixed_trend else self._terms(settings, mapped)
         parts = (features, terms, self._column(settings, level))
         return torch.cat([part.expand(*features.shape[:-1], -1) for part in parts], dim=-1)
@@ -133,6 +139,7 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         if not self.shares:
             return torch.cat([torch.ones_like(slopes[..., :1]), slopes], dim=-1)
         others = [owner not in self.shares for owner in self.input_map.owners.tolist()]
+        others += [True] * (slopes.shape[-1] - len(others))  # a cliff's side
         shares = settings[:, self.shares] * len(self.shares)  # so that each is about one
         return torch.cat([shares.expand(*slopes.shape[:-1], -1), slopes[..., others]], dim=-1)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.config import MapConfig
+from torchcal.emulation.gp.cliffs import expected_side
 from torchcal.emulation.gp.hyperpriors import Hyperprior, normal
 from torchcal.emulation.gp.limits import Limits
 
@@ -32,13 +33,15 @@ class InputMap(gpytorch.Module):
     where their priors are centred.
 
     Only the parameters that `limits` calls shaped go through the map. A category becomes an
-    indicator for each choice, and `owners (features,)` has the parameter of each feature.
+    indicator for each choice, and `owners (features,)` has the parameter of each feature. The
+    side of a `cliff`, if there is one, follows those features.
     """
 
     centre: Tensor
     spread: Tensor
     shaped: Tensor
     owners: Tensor
+    cliff: Tensor | None
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class InputMap(gpytorch.Module):
         fine: Tensor,
         network: nn.Module | None,
         limits: Limits,
+        cliff: Tensor | None,
     ) -> None:
         super().__init__()
         parameters = int(limits.shaped.sum())
@@ -61,6 +65,7 @@ class InputMap(gpytorch.Module):
             ("choices", np.concatenate(choices)),
         ):
             self.register_buffer(key, torch.tensor(value), persistent=False)
+        self.register_buffer("cliff", cliff, persistent=False)
         self.register_buffer("logged", torch.tensor(space.logged), persistent=False)
         ends = self._logs(fine.new_tensor(np.array([space.low, space.high])))
         self.register_buffer("ends", ends, persistent=False)
@@ -105,10 +110,11 @@ class InputMap(gpytorch.Module):
         """`ParameterSpace.to_unit` for tensors."""
         return (self._logs(settings) - self.ends[0]) / (self.ends[1] - self.ends[0])
 
-    def forward(self, settings: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, settings: Tensor, side: float | None = None) -> tuple[Tensor, Tensor]:
         """The features `(..., runs, features)`, and the same before the network, for the trend.
 
-        `settings` are `(runs, parameters)`. The map's own weights may have batch axes.
+        `settings` are `(runs, parameters)`. The map's own weights may have batch axes. A `side`
+        of -1 or 1 replaces the one that is expected.
         """
         unit = self.unit(settings)
         if self._plain:
@@ -119,7 +125,14 @@ class InputMap(gpytorch.Module):
             features = (unit - self.centre) / self.spread
             features = features.expand(*shaped.shape[:-1], -1).index_copy(-1, some, shaped)
             features = self.indicated(features, settings).where(~self.held[self.owners], 0.0)
+        if self.cliff is not None:
+            sides = self.side(settings) if side is None else torch.full_like(unit[:, 0], side)
+            features = torch.cat([features, sides[:, None].expand(*features.shape[:-1], 1)], -1)
         return (features if self.network is None else self.network(features.clone())), features
+
+    def side(self, settings: Tensor) -> Tensor:
+        assert self.cliff is not None
+        return expected_side(self.cliff, self.indicated(self.unit(settings), settings))
 
     def indicated(self, columns: Tensor, settings: Tensor) -> Tensor:
         """`columns (..., runs, parameters)`, with each category's replaced by its indicators."""

@@ -51,10 +51,10 @@ class Predictor:
                 rows = slice(first_row(level, each), None)
                 self._levels.append((each, reached, features[rows], amounts[reached, each, rows]))
 
-    def mean(self, settings: Tensor) -> Tensor:
-        """`(points, components)` at `(points, parameters)`; differentiable."""
+    def mean(self, settings: Tensor, side: float | None = None) -> Tensor:
+        """`(points, components)` at `(points, parameters)`, on any `side`; differentiable."""
         kernel = self.gp.covar_module
-        features, terms, _ = kernel.unpack(self.gp.inputs(settings))
+        features, terms, _ = kernel.unpack(self.gp.inputs(settings, side=side))
         total = terms @ self._trend.T
         if self.gp.fixed_trend:
             total = self.gp.fixed_terms(settings) @ self._slopes
@@ -85,6 +85,27 @@ class Predictor:
             remaining = remaining - explained.square().sum(dim=-2) + added.square().sum(dim=-2)
             parts.append(remaining.clamp_min(0) + self.gp.noise(x))
         return torch.cat(parts, dim=-1).T
+
+    def coupling_variance(self, settings: Tensor) -> Tensor:
+        """What `variance` would gain were the finest level's `rho` integrated out, not fitted.
+
+        It is that of universal kriging, with the mean of the level below as the regressor.
+        """
+        gp, (known, solved) = self.gp, self._regressor
+        cross = gp.covar_module.forward(gp.inputs(settings), self._x)
+        precision = gp.config.priors.rho.b**-2 + (known * solved).sum(dim=1)
+        return ((self._below(settings) - cross @ solved)[..., 0].square() / precision).T
+
+    @cached_property
+    def _regressor(self) -> tuple[Tensor, Tensor]:
+        """At the runs, `(components, runs, 1)`, and the same divided by their covariance."""
+        known, fine = torch.zeros_like(self._weights), self.gp.rows(self.gp.levels - 1)
+        known[:, fine] = self._below(self.gp.settings[fine])
+        return known, torch.cholesky_solve(known, self._factor)
+
+    def _below(self, settings: Tensor) -> Tensor:
+        x = self.gp.inputs(settings, self.gp.levels - 2)
+        return self.gp.covar_module.forward(x, self._x) @ self._weights
 
     def covariance(self, settings: Tensor, *, noisy: bool = True) -> Tensor:
         """`(components, points, points)`, with the finest level's noise or without."""
