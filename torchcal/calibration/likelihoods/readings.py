@@ -114,9 +114,11 @@ class Readings:
         level, unknown = self._placed.matrix @ best.level, np.isnan(self.sd)
         growing = unknown * level / (level[wet].mean() if level[wet].any() else 1)
         variances[:, NOISE] = np.column_stack([np.nan_to_num(self.sd) ** 2, unknown, growing])
-        variances[wet, Part.ROUGH :] = self._model_shapes(best, wet)
+        squares = np.square(self._errors(best, wet))
+        variances[wet, Part.ROUGH : Part.EMULATOR] = self._model_shapes(best, wet)
+        variances[wet, Part.EMULATOR] = squares @ (best.runs >= 0)
         variances[~wet, Part.ROUGH] = (self._placed.matrix @ best.shape)[~wet] ** 2
-        sd = np.sqrt(variances[wet][:, [Part.GIVEN, Part.EMULATOR]].sum(axis=1))
+        sd = np.sqrt(variances[wet, Part.GIVEN] + squares.sum(axis=1))
         slack = np.hypot(2 * np.sqrt(variances[wet, Part.STEEP]), SLIGHT * self._spread)
         suspect = np.zeros_like(wet)
         suspect[wet] = suspects(residual[wet], self.points[wet], sd, slack, self._fitted)
@@ -137,8 +139,7 @@ class Readings:
         matrix, steepness = self._placed.matrix[rows], np.zeros(len(best.shape))
         cells = np.unique(matrix.indices)
         steepness[cells] = best.relief.steepness(cells)
-        rough = sparse.csr_array(matrix.power(2)) @ np.column_stack([best.shape**2, steepness])
-        return np.column_stack([rough, np.square(self._errors(best, rows)).sum(axis=1)])
+        return sparse.csr_array(matrix.power(2)) @ np.column_stack([best.shape**2, steepness])
 
     def _errors(self, best: BestFit, rows: np.ndarray) -> np.ndarray:
         return self._matrix[rows] @ best.patterns.T
