@@ -97,7 +97,7 @@ class Bands:
         if self.gp.input_map.cliff is not None:
             chance = settings.new_tensor(random.uniform(-1, 1, len(settings)))
             beyond = (chance < self.gp.input_map.side(settings))[:, None]
-            mean = torch.where(beyond, *(self.predictor.mean(settings, side) for side in (1, -1)))
+            mean = self.predictor.mean(settings, 1).where(beyond, self.predictor.mean(settings, -1))
         return mean.cpu().numpy() + sd.cpu().numpy() * random.standard_normal(mean.shape)
 
     def neighbours(self, settings: Tensor) -> np.ndarray:
