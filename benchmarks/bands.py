@@ -120,7 +120,7 @@ CASES = {
 def main():
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("cases", nargs="*", default=CASES, metavar="CASE", help=", ".join(CASES))
-    options.add_argument("--repeats", type=int, default=3)
+    options.add_argument("--repeats", type=int, default=5)
     arguments, rows = options.parse_args(), []
     warnings.simplefilter("ignore", torchcal.TorchcalWarning)
     for case, seed in product(arguments.cases, range(arguments.repeats)):

@@ -152,7 +152,10 @@ class CheckedBands(Bands):
         weights *= (self._shrink / self._shrink[:, None]) ** 2
         stated = (self._local(others) * variances).cpu().numpy() @ vectors**2 + weights @ left**2
         self._stretch = _stretch(abs(errors[judged]) / np.sqrt(stated[judged] + 1e-300), runs)
-        akaike, self._student = _uncertain_fit(self.gp, runs)
+        # Where scattered runs fill a grid in, only they tell the fit what lies between its planes.
+        apart = int((variances == predictor.variance_on_planes).all(dim=1).sum())
+        filled = 2 * len(self.gp.space) + 2 <= apart <= 2 * runs / 3
+        akaike, self._student = _uncertain_fit(self.gp, apart if filled else runs)
         self._factor = self._stretch * akaike * self._student
 
     @cached_property
