@@ -65,3 +65,16 @@ def test_version_3_keeps_its_signed_predictions_and_its_levels():
     assert mean == pytest.approx([0.3869651, 0.7483181, 0.8640297], abs=1e-6)
     assert sd == pytest.approx([0.0605078, 0.1537367, 0.1410469], rel=1e-3)
     assert (emulator.lifted, emulator.left_out) == ("coarse", ("junk",))
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "mean", "sd"),
+    [
+        ("cliff", [0.6, 0.5], [0.7682649, 1.2035516], [0.0144847, 0.430757]),
+        ("grid", [0.3, 0.8, 1, 0.52], [1.1955102, 0.5806768], [0.0488294, 0.0476355]),
+    ],
+)
+def test_version_3_keeps_its_cliff_and_the_limits_of_its_design(name, setting, mean, sd):
+    prediction = torchcal.load(FIXTURES / f"gp-3-{name}").predict([setting])
+    assert prediction["mean"].values[0, [0, 4]] == pytest.approx(mean, abs=1e-6)
+    assert prediction["sd"].values[0, [0, 4]] == pytest.approx(sd, rel=1e-3)
