@@ -51,3 +51,14 @@ def test_classed_images_and_outlines(cli, tmp_path):
 
 def test_missing_file(cli):
     assert "nowhere.asc does not exist" in cli("inspect", "nowhere.asc", status=2)
+
+
+def test_a_weak_design_is_named_with_its_repair(cli, tmp_path):
+    study = STUDY.replace("{n: [1, 2]}", "{n: [1, 2], w: [0, 1]}")
+    (tmp_path / "study.yaml").write_text(study)
+    (tmp_path / "o.txt").write_text("1\n2\n3\n4\n5\n")
+    for w, weak in (([0.5] * 5, True), ([0.3, 0.9, 0.1, 0.7, 0.5], False)):
+        rows = (f"{1.1 + 0.2 * row:.1f},{value}\n" for row, value in enumerate(w))
+        (tmp_path / "d.csv").write_text("n,w\n" + "".join(rows))
+        printed = " ".join(cli("inspect", "study.yaml").split())
+        assert ("w never varies" in printed, "extend=20" in printed) == (weak, weak)

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -144,3 +145,11 @@ def test_predict_names_a_value_outside_its_range(cli, saved, tmp_path):
     (tmp_path / "design.csv").write_text("rough,tilt\n1,0\n7,0\n")
     printed = cli("predict", f"emulator={saved / 'emulator'}", "design=design.csv", status=2)
     assert "design.csv, row 2: rough = 7 is outside" in printed
+
+
+def test_predict_names_the_choice_of_a_category(cli, tmp_path):
+    (tmp_path / "design.csv").write_text("a,b,scheme,c\n0.3,0.8,Q,0.5\n")
+    emulator = Path(__file__).parents[1] / "fixtures/gp-3-grid"
+    cli("predict", f"emulator={emulator}", "design=design.csv", "out=p")
+    assert xr.load_dataset("p/prediction.nc")["scheme"].item() == "q"
+    assert "b = 0.8, scheme = q" in (tmp_path / "p/report.html").read_text()

@@ -23,6 +23,7 @@ from torchcal.formats.observations.kinds import is_gap
 from torchcal.formats.observations.maps import coding_of
 from torchcal.formats.observations.marks import has_positions, read_marks
 from torchcal.formats.outputs import file_kind, is_glob, matching_files, read, read_as_stored
+from torchcal.formats.study.flaws import warn_of_tables
 from torchcal.formats.study.levels import read_study
 from torchcal.formats.study.schema import read_study_file
 from torchcal.formats.tables.series import read_series, time_columns
@@ -249,6 +250,7 @@ def _study(path: FilePath, output: str | None) -> Facts:
                 text = _level(read_study(path, levels=[entry.name], output=name).fine)
             absent = f"; without {', '.join(entry.absent)}" if entry.absent else ""
             facts.append((f"level {entry.name}", text + absent))
+    warn_of_tables(file.picked(names[0]))
     return facts
 
 

@@ -98,7 +98,9 @@ def write_prediction_report(
     names = [name for name, each in prediction.coords.items() if each.dims == ("run",)]
     for row in range(prediction.sizes["run"]):
         run = prediction.isel(run=row)
-        page.heading(f"Row {row + 1}: " + ", ".join(f"{n} = {float(run[n]):.5g}" for n in names))
+        values = {name: run[name].item() for name in names}
+        said = (f"{n} = {v}" if isinstance(v, str) else f"{n} = {v:.5g}" for n, v in values.items())
+        page.heading(f"Row {row + 1}: {', '.join(said)}")
         if isinstance(support, Grid | Mesh):
             figure, (left, right) = panels(2, support)
             draw(left, support, run["mean"], title="mean", label=label)

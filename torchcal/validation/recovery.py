@@ -162,7 +162,11 @@ class Recovery:
         rows = []
         for name, row in self.metrics.items():
             if "accuracy" in row:
-                cells = [f"{row['width']:.3g} choices", f"{1 - row['accuracy']:.0%} wrong", ""]
+                cells = [
+                    f"{row['width']:.3g} of its choices",
+                    f"{1 - row['accuracy']:.0%} wrong",
+                    "",
+                ]
             else:
                 cells = [row["width"], row["rmse"], row["bias"]]
             rows.append([name, f"{row['coverage']:.0%}", *cells])
