@@ -77,21 +77,22 @@ class Reality:
         change = np.sqrt(new.clip(0)) * self._random.standard_normal(latent.shape, np.float32)
         if self.corrected:
             change += self._kept * self._learned(numbers, latent - self._now.relief.values[numbers])
-        latent = self._changed(latent, change, self._now.freeboard[numbers])
+        latent = self._changed(latent, change, numbers)
         real = np.exp(latent) if self._output.transform else latent
         values = values.copy()
         values[:, near] = real if self._output.lower is None else real.clip(self._output.lower)
         return values
 
-    def _changed(self, latent: np.ndarray, change: np.ndarray, freeboard: np.ndarray) -> np.ndarray:
+    def _changed(self, latent: np.ndarray, change: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """A rise must pass the freeboard first. Behind the shore only the depth's share counts."""
-        whole = latent + np.maximum(change - freeboard, change.clip(max=0))
+        whole = latent + np.maximum(change - self._now.freeboard[cells], change.clip(max=0))
         relief, share = self._now.relief, self._error.depth_share
         if share == 1:
             return whole
         if relief.lower is None:
             return latent + share * change
-        edge = relief.lower + relief.shore
+        whole, edge = whole + relief.shelter[cells], relief.lower + relief.shore
+        edge = np.where(relief.shelter[cells] > 0, np.minimum(edge, relief.values[cells]), edge)
         return np.where(whole <= edge, whole, np.maximum(latent + share * change, edge))
 
     def _learned(self, cells: np.ndarray, departure: np.ndarray) -> np.ndarray:
@@ -100,6 +101,8 @@ class Reality:
         mean, variance = error.kriged(self._points[cells], self._draws)
         variance = (variance + error.rough) * shape**2 + error.steep * then.relief.steepness(cells)
         simulated = then.relief.values[cells] - then.freeboard[cells] + departure
+        if error.depth_share < 1:
+            simulated += then.relief.shelter[cells]
         white = self._random.standard_normal(mean.shape)
         real = simulated + shape * mean + np.sqrt(variance) * white
         pending = np.flatnonzero(np.isin(error.cells, cells))

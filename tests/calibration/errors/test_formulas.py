@@ -187,3 +187,6 @@ def test_an_even_slope_is_not_steep_and_dry_ground_rises_from_the_shore():
     assert relief.steepness(np.array([29])) > 1e-3
     assert relief.freeboard(None)[24:36] == pytest.approx(np.r_[[0] * 6, 0.1:1.2:0.2])
     assert relief.freeboard(0.2 * column + 5 * (column == 9))[33] == pytest.approx(5.7)
+    assert relief.shelter == pytest.approx(0, abs=1e-12)
+    pond = Relief(grid, 0.1 * (column < 4), 0.0, 0.01)
+    assert pond.shelter[24:30] == pytest.approx([0.6, 0.4, 0.2, 0, 0, 0], abs=1e-12)

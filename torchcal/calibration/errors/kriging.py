@@ -1,6 +1,7 @@
 """From the residuals and the sizes of error to the error of each cell."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,15 +61,15 @@ def _seen(
     local = seen.variances[:, Part.ROUGH :].sum(axis=1) + np.concatenate(unshared)
     depth_share = 1.0
     if seen.alone.any():
-        shore = Shore(emulator, relief, shape, seen.take(seen.alone), pooled)
+        shore = partial(Shore, emulator, relief, shape, seen.take(seen.alone), pooled)
         # An image's pixels say more of the sizes than its patches did, unless a map has said more.
         kinds = {residuals.terms[index].model.kind for index in members}
         if "extent" in kinds and "field" not in kinds:
             level = max(kernel.variance**0.5, residuals.prior.expected)
-            kernel, rough = shore.most_probable(residuals)
+            kernel, rough = shore(sheltered=True).most_probable(residuals)
             # A hedge or a misplaced image moves a shore as metres of water would, but adds none.
             depth_share = min(level / kernel.variance**0.5, 1.0)
-        table = shore.pooled(kernel, rough)[0]
+        table = shore(sheltered=depth_share < 1).pooled(kernel, rough)[0]
         pooled = Pooled.joined([pooled, replace(table, design=table.design @ picks[own_columns])])
     return vars(kernel) | {
         "quantity": quantity(emulator.output),

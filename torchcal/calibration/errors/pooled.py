@@ -54,8 +54,11 @@ class Shore:
         shape: np.ndarray,
         seen: Sightings,
         values: Pooled,
+        *,
+        sheltered: bool,
     ) -> None:
-        margin = (relief.values - relief.freeboard(emulator.terrain))[seen.cells] - seen.values
+        heights = relief.values - relief.freeboard(emulator.terrain)
+        margin = (heights + relief.shelter if sheltered else heights)[seen.cells] - seen.values
         near = _telling(margin)
         seen, shape, self._values = seen.take(near), shape[seen.cells[near]], values
         patches = Patches.over(emulator.support.points[seen.cells], _SIDE_PATCHES)

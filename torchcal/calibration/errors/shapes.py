@@ -73,6 +73,19 @@ class Relief:
         touching = np.unique(nearest[steps <= max(_ADJACENT, steps.min())])
         return float(np.median(self.values[touching])) - self.lower
 
+    @cached_property
+    def shelter(self) -> np.ndarray:
+        """How much deeper each wet cell would be if the bed fell at the shore's typical slope.
+
+        It is the counterpart of `freeboard`, for errors that move a shore but no water.
+        """
+        more = np.zeros(self.support.size)
+        if self.lower is not None and self.shore:
+            dry = KDTree(self._points[self._outwards[0]])
+            steps = dry.query(self._points[self.wet])[0] / self.support.spacing
+            more[self.wet] = self.shore * (2 * steps - 1) + self.lower - self.values[self.wet]
+        return more.clip(0)
+
     def freeboard(self, terrain: np.ndarray | None) -> np.ndarray:
         """How far the water must rise to reach each cell of a map; zero where it is wet.
 
