@@ -12,19 +12,15 @@ two waves adds 10 and 40. The truth is seen with 3 cm of noise, whose size is no
 """
 
 import argparse
-import multiprocessing
 import os
-import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 from cases import flood_truths, markdown
-from wrong_model import DEEP, MARKS, Site, intervals, noisy
+from wrong_model import DEEP, MARKS, Site, intervals, mapper, noisy
 
 import torchcal
 from torchcal import Field, Marks, Measured
@@ -128,14 +124,7 @@ def main():
     arguments = options.parse_args()
     if arguments.data is None and set(arguments.cases) != {"waves"}:
         options.error("Give --data, or set TORCHCAL_DATA.")
-    torch.set_num_threads(1)
-    context = multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        ProcessPoolExecutor(arguments.processes, context, torch.set_num_threads, (1,)) as pool,
-    ):
-        arguments.emulators = arguments.emulators or Path(scratch)
-        mapped = pool.map if arguments.processes > 1 else map
+    with mapper(arguments) as mapped:
         for case in arguments.cases:
             print(f"## {case}\n", flush=True)
             if cases[case] is None:

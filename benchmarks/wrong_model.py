@@ -25,6 +25,7 @@ import os
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 
@@ -230,6 +231,19 @@ def selinsgrove(site, each):
     return pd.concat([groups.size().rename("floods"), groups.mean()], axis=1).reset_index()
 
 
+@contextmanager
+def mapper(arguments):
+    """`map` over the processes asked for, of one thread each, with a folder for the emulators."""
+    torch.set_num_threads(1)
+    context = multiprocessing.get_context("spawn")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        ProcessPoolExecutor(arguments.processes, context, torch.set_num_threads, (1,)) as pool,
+    ):
+        arguments.emulators = arguments.emulators or Path(scratch)
+        yield pool.map if arguments.processes > 1 else map
+
+
 def main():
     options = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -247,14 +261,7 @@ def main():
         options.error("--floods and --processes must be 1 or more.")
     if arguments.data is None:
         options.error("Give --data, or set TORCHCAL_DATA.")
-    torch.set_num_threads(1)
-    context = multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        ProcessPoolExecutor(arguments.processes, context, torch.set_num_threads, (1,)) as pool,
-    ):
-        arguments.emulators = arguments.emulators or Path(scratch)
-        mapped = pool.map if arguments.processes > 1 else map
+    with mapper(arguments) as mapped:
         for case in arguments.cases:
             site = Site(case, arguments)
             print(f"## {case}\n\n{site.model[0].describe()}\n", flush=True)
