@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial import Delaunay
 from scipy.stats import qmc
 
 import torchcal
@@ -48,7 +49,9 @@ def test_a_threshold_in_any_direction_is_found_with_doubt_only_near_it(angle, of
     assert at_runs == pytest.approx(np.full(len(X), np.sign(at_runs[0])))
     right = np.sign(at_runs[0]) * sides(boundaries, NEW) * np.sign(height(NEW))
     assert np.mean(right > -0.95) > 0.97
-    assert right[abs(height(NEW)) > 0.2].mean() > 0.99
+    hulls = [Delaunay(X[(height(X) > 0) == side]) for side in (True, False)]
+    among_runs = np.any([hull.find_simplex(NEW) >= 0 for hull in hulls], axis=0)
+    assert among_runs.mean() > 0.4 and right[among_runs] == pytest.approx(1)
 
 
 def test_a_curved_threshold_is_found():
