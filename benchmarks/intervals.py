@@ -115,7 +115,7 @@ def main():
                     both = np.column_stack([both, top / bottom / (top[0] / bottom[0])])
                 for group in ("all", origin) if arguments.folds else ("all",):
                     results.setdefault((kind, discrepancy, group), []).append((both[0], both[1:]))
-    names = [*names, "ratio / truth"] if arguments.ratio else names
+    names = [*names, "relative ratio"] if arguments.ratio else names
     table = []
     for (kind, discrepancy, group), pairs in sorted(results.items()):
         recovery = Recovery.of(names, pairs)

@@ -91,8 +91,9 @@ class Reality:
             return whole
         if relief.lower is None:
             return latent + share * change
-        whole, edge = whole + relief.shelter[cells], relief.lower + relief.shore
-        edge = np.where(relief.shelter[cells] > 0, np.minimum(edge, relief.values[cells]), edge)
+        shelter, shore = relief.shelter[cells], relief.lower + relief.shore
+        whole = whole + shelter
+        edge = np.where(shelter > 0, np.minimum(shore, relief.values[cells]), shore)
         return np.where(whole <= edge, whole, np.maximum(latent + share * change, edge))
 
     def _learned(self, cells: np.ndarray, departure: np.ndarray) -> np.ndarray:
