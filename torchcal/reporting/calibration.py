@@ -133,7 +133,8 @@ def _checks(page: Page, posterior: Posterior, sentences: list[str]) -> None:
     for sentence in sentences:
         page.text(sentence)
     if posterior.checks:
-        rows = [[row[key] for key in _CHECK_COLUMNS] for row in posterior.checks]
+        named = (row | {"source": PurePath(row["source"]).name} for row in posterior.checks)
+        rows = [[row[key] for key in _CHECK_COLUMNS] for row in named]
         page.table(list(_CHECK_COLUMNS.values()), rows)
     for fit in (each.fit for each in posterior.floods if each.fit):
         for check in fit.checks:
