@@ -18,11 +18,7 @@ _UNITS = {
     "cm": ("m", 0.01, "cm centimetre centimetres centimeter centimeters"),
     "mm": ("m", 0.001, "mm millimetre millimetres millimeter millimeters"),
     "ft": ("m", 0.3048, "ft foot feet internationalft internationalfoot internationalfeet"),
-    "us-ft": (
-        "m",
-        1200 / 3937,
-        _SURVEY_FEET,
-    ),
+    "us-ft": ("m", 1200 / 3937, _SURVEY_FEET),
     "in": ("m", 0.0254, "in inch inches"),
     "m3/s": ("m3/s", 1.0, "m3s m3s1 m3sec m3pers cms cumec cumecs " + _CUBIC_METRES),
     "l/s": ("m3/s", 0.001, "ls ls1 lps"),

@@ -64,7 +64,7 @@ def reduce_study(study: Study, config: ModelConfig) -> Reduction:
     if config.basis in ("auto", "lifted") and len(groups) == 1:
         lift = best_lift(runs, forced=config.basis == "lifted")
     if lift:
-        runs = runs.keeping(list(range(lift.level + 1)))
+        runs = runs.up_to(lift.level)
     study = runs.study
     members = np.repeat(np.arange(len(study.levels)), list(map(len, study.levels)))
     members = members == len(runs.coarse)

@@ -50,13 +50,14 @@ class Runs:
         output, mapped = self.study.output, isinstance(self.study.fine.support, Grid | Mesh)
         return output.lower if mapped and not output.transform else None
 
-    def keeping(self, coarse: list[int]) -> "Runs":
-        """With only these of the coarse levels."""
+    def up_to(self, level: int) -> "Runs":
+        """Without the coarse levels above this one."""
+        kept = slice(level + 1)
         return replace(
             self,
-            study=self.study.with_levels([self.study.levels[each] for each in [*coarse, -1]]),
-            coarse=[self.coarse[each] for each in coarse],
-            resamplers=[self.resamplers[each] for each in coarse],
+            study=self.study.with_levels([*self.study.levels[kept], self.study.fine]),
+            coarse=self.coarse[kept],
+            resamplers=self.resamplers[kept],
         )
 
     def resampled(self, level: int, outputs: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ cliff becomes one more feature. The cliff is a set of *boundaries* `(count, colu
 import numpy as np
 import torch
 from scipy.optimize import linprog
-from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchcal.core.layouts import Layout, coordinates
 from torchcal.core.parameters import ParameterSpace
+from torchcal.emulation.gp.matern import correlation
 
 # The share of the runs' roughness that a jump must explain.
 _EXPLAINED = 0.85
@@ -53,9 +53,9 @@ def _best_split(unit: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, float]:
     Roughness is the quadratic form of a stiff Matern 5/2 GP with a linear trend. The search starts
     from the best threshold of a parameter or a leading component, and moves one run at a time.
     """
-    gaps, count = cdist(unit, unit) * np.sqrt(5 / unit.shape[1]), len(unit)
-    kernel = (1 + gaps + gaps**2 / 3) * np.exp(-gaps) + 100 * (1 + unit @ unit.T)
-    precision = np.linalg.inv(kernel + 1e-6 * np.eye(count))
+    scaled = torch.tensor(unit / np.sqrt(unit.shape[1]))
+    kernel = correlation("matern52", scaled, scaled).numpy() + 100 * (1 + unit @ unit.T)
+    precision = np.linalg.inv(kernel + 1e-6 * np.eye(len(unit)))
     pulls = precision @ runs
     splits = []
     for values in np.hstack([unit, runs[:, :_LEADING]]).T:

@@ -164,7 +164,9 @@ class Predictor:
 
         unit, fine = gp.unit, gp.rows(gp.levels - 1)
         heeded = gp.varied[gp.level]
-        twins = [(((unit - unit[run]).abs() < 1e-6) | ~heeded).all(dim=1) for run in fine]
+        twins = torch.stack(
+            [(((unit - at).abs() < 1e-6) | ~heeded).all(dim=1) for at in unit[fine]]
+        )
         alone = torch.cat(list(map(without, twins, fine[:, None])), dim=1)
         total = alone.clone()
         layout = Layout(gp.space, gp.settings[fine].cpu().numpy())
@@ -172,6 +174,6 @@ class Predictor:
             own = unit[fine[plane]]
             axes = heeded & (own.amax(dim=0) - own.amin(dim=0) <= SAME) & gp.varied[-1]
             group = axes.any(dim=1) & (((unit - own[0]).abs() <= SAME) | ~axes).all(dim=1)
-            group |= torch.stack(twins)[plane].any(dim=0)
+            group |= twins[plane].any(dim=0)
             total[:, plane] += without(group, fine[plane]) - alone[:, plane]
         return total[0], total[1], alone[1]

@@ -59,7 +59,7 @@ def run_jobs(
             batch = replace(batch, at_once=at_once, threads=max(1, CPU_COUNT // at_once))
             stack.callback(pool_of(batch).close)  # its processes load while dask does
         stack.enter_context(_quiet())
-        # A client that never connected closes when it is collected. Were that to happen while dask
+        # A client that was left open closes when it is collected. Were that to happen while dask
         # starts a loop, it would wait for ever on the lock that the start holds.
         gc.collect()
         if config.address is not None:
