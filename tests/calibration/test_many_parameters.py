@@ -14,7 +14,8 @@ from torchcal.calibration.diagnostics import effective_size
 from torchcal.calibration.memory import Memory
 from torchcal.calibration.samplers import mover
 from torchcal.calibration.samplers.density import Density
-from torchcal.calibration.samplers.hamiltonian import Glide, _drift
+from torchcal.calibration.samplers.hamiltonian import Glide, Rescue, _drift
+from torchcal.calibration.samplers.moves import Jump, Redraw, Walk
 from torchcal.calibration.samplers.particles import Particles
 from torchcal.calibration.samplers.screening import idle_sites
 from torchcal.calibration.samplers.smc import sample_smc
@@ -187,3 +188,29 @@ def test_memory_computes_only_what_is_new():
     asked = rows[[45, 3, 3, 39, 44, 44, 0]]
     assert torch.equal(memory.recall(asked), asked.cumsum(dim=1))
     assert counts == [40, 2]
+
+
+@pytest.mark.parametrize("kind", ["jump", "probit", "redraw", "singly", "walk", "rescue"])
+@torch.no_grad()
+def test_each_move_keeps_exact_draws_exact_with_the_wrong_coordinate_idle(kind):
+    parameters = [Parameter("a", 0, 1, Prior("beta", alpha=2, beta=3)), *cube(2)]
+    parameters[2] = Parameter("c", 1, 9, Prior("normal", mean=3, sd=2), log=True)
+    density = density_of(
+        parameters, lambda x: -(((x[:, 0] ** 2 - x[:, 1]) / 0.1) ** 2) - (x[:, 2] - 1) * x[:, 0]
+    )
+    particles, idle = Particles(density, 120_000), torch.tensor([False, False, True])
+    particles.keep(torch.rand(len(particles)).log() < 0.5 * particles.factors)
+    particles.power, start = 0.5, particles.watched()
+    jump, walk = Jump(particles, probit=kind == "probit"), Walk(particles)
+    rescue, redraw = Rescue(particles), Redraw(particles, torch.tensor([True, False, True]))
+    for each in (jump, walk, rescue):
+        each.hope(idle)
+        each.fit(particles.points[None, :200] ** 1.3)  # to the wrong shape
+    rescue.jump, singly = jump, Redraw(particles, ~idle, singly=True)
+    move = {"redraw": redraw, "singly": singly, "walk": walk, "rescue": rescue}.get(kind, jump)
+    move.tune()
+    for _ in range(8):
+        move()
+    assert (particles.watched() != start).any(dim=1).double().mean() > 0.1
+    for before, after in zip(start.T, particles.watched().T, strict=True):
+        assert stats.ks_2samp(before, after).pvalue > 1e-3
