@@ -5,7 +5,8 @@ import pytest
 from scipy import signal, stats
 
 from torchcal import Parameter
-from torchcal.calibration.findings import findings
+from torchcal.calibration.findings import findings, fit_warnings
+from torchcal.calibration.likelihoods.rows import Comparison
 from torchcal.calibration.modes import mode_numbers
 from torchcal.core.parameters import ParameterSpace
 
@@ -90,3 +91,11 @@ def test_one_mode_raises_no_alarm(posterior, prior, memory, moves):
 
 def test_a_chain_that_never_moved():
     assert findings(SPACE, np.full((400, 2), 1.5), PRIOR)[0].startswith("a is well determined")
+
+
+@pytest.mark.parametrize(("kind", "named"), [("marks", 12), ("field", 8)])
+def test_the_warning_names_every_suspect_mark_but_few_cells(kind, named):
+    suspects, values = tuple(f"M{n} (3 where the fit has 1)" for n in range(12)), np.zeros(99)
+    compared = Comparison("seen", kind, values, values, values, 1.0, 0.5, suspects)
+    (warning,) = fit_warnings([compared], discrepancy=True, robust=True)
+    assert re.findall(r"M(\d+)", warning) == list(map(str, range(named)))

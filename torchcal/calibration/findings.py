@@ -200,9 +200,11 @@ def fit_warnings(
     warnings, left = [], ", and are left out" * robust
     for each in comparisons:
         if each.suspects:
+            # All marks are named, since a saved posterior knows them only from this text.
+            named = ", ".join(each.suspects) if each.kind == "marks" else listing(each.suspects)
             warnings.append(
                 f"{each.source}: {len(each.suspects)} of {len(each.observed)} readings lie far "
-                f"from the fit and from the others{left}: {listing(each.suspects)}. "
+                f"from the fit and from the others{left}: {named}. "
                 "Check them; if they are right, the model is badly wrong there."
             )
         if each.novelty > _WORST_NOVELTY:
