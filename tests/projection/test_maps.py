@@ -136,3 +136,13 @@ def test_bad_arguments_of_the_simulator_are_named(bad):
     given = {"study": "study.yaml", "posterior": posterior_of(), "folder": "runs"}
     with pytest.raises(InputError, match=f"^{next(iter(bad))}"):
         projection.project_simulator(**given | bad)
+
+
+def test_scores_take_the_wet_depth_of_their_projection(emulator, tmp_path):
+    projection = torchcal.project(emulator, toys.posterior_of(), draws=50, wet_depth=0.5)
+    projection.save(tmp_path)
+    ours, real = projection.maps["mean"].values.ravel(), toys.REAL
+    for each in (projection, torchcal.Projection.load(tmp_path)):
+        for depth, given in ((0.5, None), (0.0, 0)):
+            expected = ((ours > depth) & (real > depth)).sum() / (np.fmax(ours, real) > depth).sum()
+            assert each.score(real, wet_depth=given)[0].scores["fit"] == pytest.approx(expected)

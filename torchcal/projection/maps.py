@@ -110,13 +110,14 @@ class Projection(Shown):
     ) -> list["Scored"]:
         """Compare the mean and the draws with each observation, given as for `calibrate`.
 
-        Depths above `wet_depth` count as flooded.
+        Depths above `wet_depth` count as flooded; by default it is that of the flooded areas.
 
             scored = projection.score("marks.csv")
             scored[0].scores["rmse"]
         """
         from torchcal.projection.scores import compare
 
+        wet_depth = self.maps.attrs.get("wet_depth") if wet_depth is None else wet_depth
         options = ProjectionConfig.of({} if wet_depth is None else {"wet_depth": wet_depth})
         seen = read_observations(
             observation, self.support, self.output, terrain=self.terrain, **keys
