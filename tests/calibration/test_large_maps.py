@@ -1,5 +1,7 @@
 """What large grids do differently, at a small size."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -100,3 +102,12 @@ def test_a_bank_does_not_excuse_a_bad_elevation():
     marks = Marks(toys.FINE.points[cells], surface, "elevation", sd=0.03)
     _, model, best = fitted(emulator, marks)
     assert [each[:18] for each in model.compare(best).suspects] == ["mark 6 (a depth of"]
+
+
+def test_a_logarithm_finds_its_least_value_without_holding_every_run(emulator, monkeypatch):
+    logged = replace(emulator, output=torchcal.Output("depth", transform="log"))
+    least = np.exp(logged.latent(logged.fine_coefficients).min())
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 2**10)
+    monkeypatch.delattr(type(logged), "latent")
+    marks = Marks(toys.FINE.points[[500, 501]], np.array([2.0, 0.0]), "depth", sd=0.01)
+    assert readings.Readings(marks, logged)._placed.values == pytest.approx([2, least])

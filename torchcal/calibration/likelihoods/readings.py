@@ -13,7 +13,7 @@ from torchcal.calibration.errors.suspects import suspects
 from torchcal.calibration.likelihoods.best_fit import BestFit
 from torchcal.calibration.likelihoods.rows import Comparison, Part, Rows, Sightings
 from torchcal.calibration.surrogate import Surrogate, typical_spread
-from torchcal.core.blocks import Matrix, row_squares, sparse_product
+from torchcal.core.blocks import Matrix, row_squares, spans, sparse_product
 from torchcal.core.errors import InputError, warn
 from torchcal.core.observations import Marks, Measured
 from torchcal.core.observing import Placed, place
@@ -151,10 +151,8 @@ class Readings:
         residual = values + self._offsets(placed, best) - placed.matrix @ best.relief.values
         dry, unknown = placed.dry if lower is None else values <= lower, np.isnan(given)
         noise = scales.noise if scales else self._noise(residual[~dry], given[~dry])
-        clearance, cut = (
-            CLEARANCE * np.where(unknown, noise, given),
-            scales.cut if scales else dry.any(),
-        )
+        cut = scales.cut if scales else dry.any()
+        clearance = CLEARANCE * np.where(unknown, noise, given)
         wet = ~dry | (residual < -clearance)  # a dry reading where the fit is wet is plainly a miss
         if lower is not None and cut:
             height = values - lower
@@ -173,9 +171,8 @@ class Readings:
             variances[wet, Part.STEEP] = steep
             variances[wet, Part.EMULATOR] = squares @ (best.runs >= 0)
             sd = np.sqrt(variances[wet, Part.GIVEN] + squares.sum(axis=1))
-            steep = (
-                np.fmin(steep, self._surface_steepness(some, best)) if self._converted else steep
-            )
+            if self._converted:
+                steep = np.fmin(steep, self._surface_steepness(some, best))
             slack = np.hypot(2 * np.sqrt(steep), SLIGHT * self._spread)
             suspect[wet] = suspects(residual[wet], some.points, sd, slack, self._fitted)
         return _Sorted(
@@ -313,11 +310,20 @@ def _thinned(placed: Placed, emulator: Surrogate) -> Placed:
 
 def _positive(placed: Placed, emulator: Surrogate) -> Placed:
     """The readings that have a logarithm. A dry mark lies below the least value that tells."""
-    least = np.exp(np.nanmin(emulator.latent(emulator.fine_coefficients)))
-    placed = replace(placed, values=np.where(placed.dry, np.fmax(placed.sd, least), placed.values))
+    if placed.dry.any():
+        limit = np.fmax(placed.sd, np.exp(_least(emulator)))
+        placed = replace(placed, values=np.where(placed.dry, limit, placed.values))
     if (unusable := placed.values <= 0).any():
         warn(
             f"{placed.source}: {unusable.sum()} values at or below zero have no logarithm, and are "
             "left out."
         )
     return placed.take(~unusable)
+
+
+def _least(emulator: Surrogate) -> float:
+    """The least latent value of any fine run."""
+    runs, basis, lows = emulator.fine_coefficients, emulator.basis, emulator.background.copy()
+    for span in spans(len(emulator.varying), max(runs.shape)):
+        lows[emulator.varying[span]] = basis.mean[span] + (runs @ basis.vectors[:, span]).min(0)
+    return float(np.nanmin(lows))
