@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from torchcal.core.progress import tracked
+from torchcal.core.workers import cores
 from torchcal.formats.atomic import result_folder
 from torchcal.formats.rasters.geotiff import write_geotiff
 from torchcal.formats.rasters.netcdf import write_netcdf
@@ -68,7 +69,7 @@ def write_events_example(folder: str | os.PathLike[str], seed: int = 0) -> Path:
         for level, size in _CELL_SIZES.items():
             place = valley(size)
             write_geotiff(staging / level / "terrain.tif", place.terrain, place.grid, units="m")
-        pool = ThreadPoolExecutor(os.cpu_count())
+        pool = ThreadPoolExecutor(cores())
         try:
             datasets = pool.map(simulate, jobs)
             for level, name in tracked(f"Simulating {len(events)} events", jobs):

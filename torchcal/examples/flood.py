@@ -1,6 +1,5 @@
 """A flood study that needs no data: the built-in valley at two cell sizes."""
 
-import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from torchcal.core.fields import Field
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.progress import task, tracked
 from torchcal.core.study import Level, Output, Study
+from torchcal.core.workers import cores
 from torchcal.formats.atomic import write_text
 from torchcal.formats.text import FilePath
 from torchcal.simulation.designs.filling import nested_designs
@@ -70,7 +70,7 @@ def flood_field(
 
 def flood_level(level: str, design: pd.DataFrame) -> Level:
     """The level `coarse` or `fine`, run in memory at each row of `design`."""
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         runs = pool.map(partial(flood_field, level=level), design.to_dict("records"))
         fields = list(tracked(f"Simulating {len(design)} {level} runs", runs, len(design)))
     return Level(level, design, fields)
