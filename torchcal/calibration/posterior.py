@@ -202,18 +202,16 @@ def summaries(space: ParameterSpace, draws: xr.Dataset) -> dict[str, dict[str, A
     rows: dict[str, dict[str, Any]] = {}
     for parameter in space:
         values = draws[parameter.name].values
-        rows[parameter.name] = row = dict(summarise(values))
+        rows[parameter.name] = row = summarise(values)
         if parameter.discrete and not np.ptp(values):  # certainty, and no stuck chain
             row |= {"ess": float(values.size), "r_hat": 1.0}
         if parameter.choices:
             chances = (float(np.mean(values == index)) for index in parameter.values)
-            rows[parameter.name]["probabilities"] = dict(
-                zip(parameter.choices, chances, strict=True)
-            )
+            row["probabilities"] = dict(zip(parameter.choices, chances, strict=True))
     return rows
 
 
-def summarise(draws: np.ndarray) -> dict[str, float]:
+def summarise(draws: np.ndarray) -> dict[str, Any]:
     """Moments, the central 95% interval and convergence of `(chains, draws)`."""
     lower, upper = np.quantile(draws, [0.025, 0.975])
     values = (draws.mean(), draws.std(ddof=1), lower, upper, effective_size(draws), r_hat(draws))

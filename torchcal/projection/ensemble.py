@@ -102,7 +102,7 @@ class Ensemble:
 
     @property
     def count(self) -> int:
-        """That of the draws."""
+        """The number of draws."""
         return len(self.places) * self.repeats
 
     def blocks(

@@ -23,7 +23,7 @@ _TITLES = {
 
 
 def summarise(ensemble: Ensemble, exceed: Sequence[float], wet_depth: float) -> xr.Dataset:
-    """A map's area that is deeper than `wet_depth` is in the attributes."""
+    """The `maps` of a `Projection`, with the areas deeper than `wet_depth` as attributes."""
     support, typical = ensemble.support, ensemble.runs.typical
     thresholds = np.unique(np.asarray(exceed, dtype=float))
     layers = np.empty((len(_TITLES) + len(thresholds), support.size), support.precision)

@@ -72,11 +72,8 @@ def cross_validate(residuals: Residuals, sizes: Sizes, before: Tensor) -> list[C
     checks, first = [], 0
     for index, each in enumerate(residuals.terms):
         source, kind = each.model.source, each.model.kind
-        rows, patches, miss = (
-            residuals.rows[index],
-            residuals.patches[index],
-            residuals.misses[index],
-        )
+        rows, patches = residuals.rows[index], residuals.patches[index]
+        miss = residuals.misses[index]
         count = len(patches) if kind == "marks" else min(len(patches), _BLOCKS)
         shift, variance = -patches.pool @ miss, change[first : first + len(patches)].copy()
         for block in np.array_split(np.arange(len(patches)), count) if count else ():

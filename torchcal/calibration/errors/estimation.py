@@ -38,7 +38,7 @@ class SizePosterior:
 
 @dataclass(frozen=True, eq=False)
 class _StudentT:
-    """Pyro's imports SymPy, which takes longer than all else here."""
+    """A multivariate t distribution. That of Pyro would import SymPy, which is slow to load."""
 
     centre: Tensor
     root: Tensor

@@ -163,10 +163,8 @@ class ModelError:
         At one posterior draw it has the mean `mean - modes @ loadings[draw]`.
         """
         white = self._covariance(points, kind) @ self._whitening.T.astype(kind)
-        both, left = (
-            white @ self._white.astype(kind),
-            self.kernel.variance - np.vecdot(white, white),
-        )
+        both = white @ self._white.astype(kind)
+        left = self.kernel.variance - np.vecdot(white, white)
         return both[:, 0], both[:, 1:], left.clip(0)
 
 

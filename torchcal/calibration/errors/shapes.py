@@ -71,9 +71,8 @@ class Relief:
             uneven = np.flatnonzero(rises.any(axis=0))
             own, rises = cells[span][uneven], rises.take(uneven, axis=1)
             if middle is None:
-                runs = (self._tree.data[window[:, uneven]] - self._tree.data[own]).transpose(
-                    2, 0, 1
-                )
+                points = self._tree.data
+                runs = (points[window[:, uneven]] - points[own]).transpose(2, 0, 1)
             else:
                 width = self.support.shape[1]
                 inwards = np.subtract(np.divmod(middle[uneven], width), np.divmod(own, width))

@@ -59,11 +59,8 @@ class Shoreline:
 
         # An emulated dry cell is zero only to within its error, so wet starts above that. A signed
         # depth goes on below zero, and so tells the shore better; the maps are corrected without.
-        blur = self._blurred(emulator)
-        waterline, kind = (
-            ground + np.maximum(extent.threshold, 2 * blur),
-            emulator.support.precision,
-        )
+        blur, kind = self._blurred(emulator), emulator.support.precision
+        waterline = ground + np.maximum(extent.threshold, 2 * blur)
         self._edge, self._all_blur = (each[self._all].astype(kind) for each in (waterline, blur))
         self._signed = emulator.signed
         if self._signed is not emulator:

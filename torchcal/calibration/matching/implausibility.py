@@ -69,9 +69,8 @@ class _Patterns:
         covariance = residuals.covariance(sizes).mean(dim=0)
         if residuals.prior.kind == "auto" and len(covariance):
             broad = broad_excess(residuals, sizes).median(dim=0).values
-            covariance += broad * (residuals.prior.expected**2 / broad.diagonal().mean()).clamp_max(
-                1
-            )
+            tolerated = residuals.prior.expected**2 / broad.diagonal().mean()
+            covariance += broad * tolerated.clamp_max(1)
         at = tensor(residuals.optimum.state)
         with torch.enable_grad():
             slopes = torch.autograd.functional.jacobian(lambda s: self._drivers(s[None])[0], at)

@@ -35,7 +35,7 @@ def influences(density: Density, points: Tensor, trials: int) -> Tensor:
     tried = (points.std(dim=0) > _NARROWED * fresh.std(dim=0)).nonzero()[:, 0]
     if len(tried):
         rows = spaced(points, trials)
-        changed = torch.nn.functional.one_hot(tried + 1, density.size + 1)[:, 1:].bool()
+        changed = torch.nn.functional.one_hot(tried, density.size).bool()
         others = fresh[: len(rows)].where(changed[:, None], points[rows])
         factors = density.parts(torch.cat([points[rows], *others]))[1].view(-1, len(rows))
         found[tried] = (factors[1:] - factors[0]).square().mean(dim=1)
