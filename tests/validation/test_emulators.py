@@ -12,6 +12,7 @@ from tests import toys
 from torchcal import InputError, Level, Parameter, Study
 from torchcal.core.parameters import ParameterSpace
 from torchcal.reporting.validation import recovery_figure
+from torchcal.validation import splits
 from torchcal.validation.emulators import coarse_finding
 from torchcal.validation.folds import standardised_errors
 from torchcal.validation.recovery import Recovery
@@ -178,3 +179,12 @@ def test_recovery_of_whole_values_is_honest_when_their_posteriors_are():
 def test_runs_too_few_for_folds_are_held_out_one_by_one():
     designs = [np.random.default_rng(0).random((runs, 3)) for runs in (7, 8)]
     assert [settled(hand_made(each), plan("auto")).scheme for each in designs] == ["loo", "kfold"]
+
+
+def test_runs_through_time_are_kept_in_memory_only_if_all_their_times_fit(monkeypatch):
+    event = torchcal.Field(np.ones((30, 4, 5)), torchcal.Grid(4, 5), np.arange(30))
+    study = Study({"n": (0, 1)}, [Level("fine", np.linspace(0, 1, 10), [event] * 10)])
+    monkeypatch.setattr(splits, "_MOST_SHARED", 10 * 30 * 20)
+    assert splits.for_folds(study) is not study
+    monkeypatch.setattr(splits, "_MOST_SHARED", 10 * 30 * 20 - 1)
+    assert splits.for_folds(study) is study

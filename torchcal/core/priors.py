@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy  # which loads the slow `stats` on first use
 from scipy import special
 
 from torchcal.core.checks import as_floats
@@ -123,8 +124,6 @@ class Prior:
 
     def quantile(self, shares: np.ndarray, low: float, high: float) -> np.ndarray:
         """The values below which the prior holds these `shares`."""
-        from scipy import stats
-
         prior: Any = self
         first, last = np.log([low, high]) if self.logged else (low, high)
         if self.table is not None:
@@ -133,17 +132,15 @@ class Prior:
             values = np.interp(shares * masses[-1], masses, knots)
         elif self.kind.endswith("normal"):
             ends = ((end - prior.mean) / prior.sd for end in (first, last))
-            values = stats.truncnorm.ppf(shares, *ends, prior.mean, prior.sd)
+            values = scipy.stats.truncnorm.ppf(shares, *ends, prior.mean, prior.sd)
         elif self.kind == "beta":
-            values = stats.beta.ppf(shares, prior.alpha, prior.beta, low, high - low)
+            values = scipy.stats.beta.ppf(shares, prior.alpha, prior.beta, low, high - low)
         else:
             values = first + shares * (last - first)
         return np.clip(np.exp(values) if self.logged else values, low, high)
 
     def masses(self, edges: np.ndarray) -> np.ndarray:
         """The probability between each two `edges`, of which the outer ones are the range."""
-        from scipy import stats
-
         prior: Any = self
         edges = np.log(edges) if self.logged else edges
         if self.weights is not None:
@@ -155,7 +152,7 @@ class Prior:
             scores = (edges - prior.mean) / prior.sd
             masses = special.softmax(_log_normal_masses(scores[:-1], scores[1:]))
         elif self.kind == "beta":
-            law = stats.beta(prior.alpha, prior.beta, edges[0], edges[-1] - edges[0])
+            law = scipy.stats.beta(prior.alpha, prior.beta, edges[0], edges[-1] - edges[0])
             masses = np.diff(law.cdf(edges))
         else:
             masses = np.diff(edges)

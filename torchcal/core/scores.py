@@ -23,14 +23,15 @@ def _paired(*arrays: ArrayLike) -> list[np.ndarray]:
     return [each[~gaps] for each in flat] if gaps.any() else flat
 
 
-def _ratio(top: float, bottom: float) -> float:
+def ratio(top: float, bottom: float) -> float:
+    """NaN where it is undefined."""
     return float(top / bottom) if bottom else float("nan")
 
 
 def rmse(predicted: ArrayLike, observed: ArrayLike) -> float:
     """The root of the mean squared difference."""
     predicted, observed = _paired(predicted, observed)
-    return _ratio(np.sum((predicted - observed) ** 2), observed.size) ** 0.5
+    return ratio(np.sum((predicted - observed) ** 2), observed.size) ** 0.5
 
 
 def euclidean_distance(predicted: ArrayLike, observed: ArrayLike) -> float:
@@ -42,14 +43,14 @@ def euclidean_distance(predicted: ArrayLike, observed: ArrayLike) -> float:
 def percent_bias(predicted: ArrayLike, observed: ArrayLike) -> float:
     """`100 sum(predicted - observed) / sum(observed)`: positive when too much is predicted."""
     predicted, observed = _paired(predicted, observed)
-    return 100 * _ratio(np.sum(predicted - observed), np.sum(observed))
+    return 100 * ratio(np.sum(predicted - observed), np.sum(observed))
 
 
 def nash_sutcliffe(predicted: ArrayLike, observed: ArrayLike) -> float:
     """One for a perfect match, and zero for one no better than the observed mean."""
     predicted, observed = _paired(predicted, observed)
     spread = np.var(observed) * observed.size if observed.size else 0
-    return 1 - _ratio(np.sum((predicted - observed) ** 2), spread)
+    return 1 - ratio(np.sum((predicted - observed) ** 2), spread)
 
 
 def efficiencies(
@@ -76,7 +77,7 @@ def fit(
     """
     predicted, observed, areas = _paired(predicted, observed, areas)
     flooded, seen = predicted > threshold, observed > threshold
-    return _ratio(areas[flooded & seen].sum(), areas[flooded | seen].sum())
+    return ratio(areas[flooded & seen].sum(), areas[flooded | seen].sum())
 
 
 def correctness(
@@ -85,7 +86,7 @@ def correctness(
     """The share of the area observed to be wet that is predicted to be: the hit rate."""
     predicted, observed, areas = _paired(predicted, observed, areas)
     flooded, seen = predicted > threshold, observed > threshold
-    return _ratio(areas[flooded & seen].sum(), areas[seen].sum())
+    return ratio(areas[flooded & seen].sum(), areas[seen].sum())
 
 
 def residual_summary(predicted: ArrayLike, observed: ArrayLike) -> dict[str, float]:
@@ -116,7 +117,7 @@ def band(lower: ArrayLike, upper: ArrayLike, observed: ArrayLike) -> tuple[float
     lower, upper, observed = _paired(lower, upper, observed)
     # Files in single precision must not fall outside a band of no width.
     held = np.isclose(observed.clip(lower, upper), observed, rtol=1e-6, atol=0)
-    return _ratio(held.sum(), held.size), _ratio(np.sum(upper - lower), held.size)
+    return ratio(held.sum(), held.size), ratio(np.sum(upper - lower), held.size)
 
 
 def brier(probability: ArrayLike, happened: ArrayLike) -> float:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from torchcal.core.scores import correctness, fit
+from torchcal.core.scores import correctness, fit, ratio
 
 _PEAK_SHARE = 0.05
 
@@ -49,7 +49,7 @@ def event_scores(
     def mean_error(cells: np.ndarray) -> float:
         if predicted.errors is None:
             return math.nan
-        return _ratio(predicted.errors[cells] @ areas[cells], areas[cells].sum())
+        return ratio(predicted.errors[cells] @ areas[cells], areas[cells].sum())
 
     ours, theirs = _peak_period(predicted.area), _peak_period(truth.area)
     peak = truth.area[theirs].mean()
@@ -59,9 +59,9 @@ def event_scores(
         "csi": fit(predicted.flooded, truth.flooded, areas=areas),
         "pod": correctness(predicted.flooded, truth.flooded, areas=areas),
         "rfa": 1 - correctness(truth.flooded, predicted.flooded, areas=areas),
-        "rel_rmse": _ratio(np.sqrt(np.mean((predicted.area - truth.area) ** 2)), truth.area.mean()),
-        "rel_peak_value_error": _ratio(predicted.area[ours].mean() - peak, peak),
-        "rel_peak_time_error": _ratio(
+        "rel_rmse": ratio(np.sqrt(np.mean((predicted.area - truth.area) ** 2)), truth.area.mean()),
+        "rel_peak_value_error": ratio(predicted.area[ours].mean() - peak, peak),
+        "rel_peak_time_error": ratio(
             clock[ours].mean() - clock[theirs].mean(), np.ptp(clock[theirs])
         ),
     }
@@ -71,7 +71,3 @@ def _peak_period(area: np.ndarray) -> np.ndarray:
     """The 5% of snapshots with the largest area: two or more, and any that tie with them."""
     count = min(max(math.ceil(_PEAK_SHARE * len(area)), 2), len(area))
     return area >= np.sort(area)[-count] * (1 - 1e-12)
-
-
-def _ratio(top: float, bottom: float) -> float:
-    return float(top / bottom) if bottom else math.nan

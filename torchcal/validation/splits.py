@@ -116,7 +116,8 @@ def held_out(study: Study, plan: Plan, seed: int) -> list[np.ndarray]:
 
 
 def is_small(study: Study) -> bool:
-    return sum(len(level) * level.support.size for level in study.levels) <= _MOST_SHARED
+    """Whether all runs fit in memory, with every time of those that have several."""
+    return sum(len(level) * level.field(0).values.size for level in study.levels) <= _MOST_SHARED
 
 
 def for_folds(study: Study) -> Study:
