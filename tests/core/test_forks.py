@@ -11,22 +11,31 @@ from torchcal.core import forks
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks only on Linux")
 
 START = """
-import multiprocessing, os, pytest
-from torchcal.core import forks
+import gc, multiprocessing, os, pytest
+from torchcal.core import forks, process
 from torchcal.core.errors import InputError, held_warnings, warn
 forks.cores = lambda: 2
-forks.allow()
+process.claim()
 """
 PARTS = """
 assert forks.possible()
 with held_warnings() as said, forks.forked(lambda n: (warn(str(n)), os.getpid()), range(5)) as got:
-    processes = [process for _, process in got]
+    processes = [each for _, each in got]
 assert said == list("01234") and len({*processes, os.getpid()}) == 3
+# The first item lasts until the last has begun, so the other copy must take all the rest.
+begun = multiprocessing.Event()
+def held_up(n):
+    assert n != 0 or begun.wait(60)
+    return n == 4 and begun.set() or (n, os.getpid())
+with forks.forked(held_up, range(5)) as got:
+    order, processes = zip(*got)
+assert order == (0, 1, 2, 3, 4) and processes.count(processes[0]) == 1
 with pytest.raises(ZeroDivisionError), forks.forked(lambda n: 1 / n, [1, 0, 2]) as got:
     list(got)
 with pytest.raises(InputError, match="died"), forks.forked(os._exit, [1]) as got:
     list(got)
 assert not multiprocessing.active_children()
+assert process.imported("colorsys").ONE_THIRD == 1 / 3 and gc.isenabled() and gc.get_freeze_count()
 """
 WHOLE = """
 import numpy as np, torchcal
@@ -41,7 +50,7 @@ apart = results()
 forks.possible = lambda: False
 for one, other in zip(apart, results(), strict=True):
     np.testing.assert_allclose(one, other, rtol=1e-3)
-assert made == [1, 2]
+assert made == [1, 4]
 """
 
 

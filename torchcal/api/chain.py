@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchcal.api.inference import checked_method
+from torchcal.api.inference import checked_method, sampled
 from torchcal.api.models import checked_model, load, study_of, train
 from torchcal.calibration.joint.requests import read_problem
 from torchcal.core import progress
@@ -17,7 +17,6 @@ from torchcal.core.checks import check_type, checked_path, checked_seed
 from torchcal.core.devices import check_device
 from torchcal.core.errors import InputError, note
 from torchcal.core.study import Study
-from torchcal.core.workers import single_blas
 from torchcal.emulation.distance import prepare
 from torchcal.emulation.expected import Expected
 from torchcal.formats.atomic import CONFIG
@@ -144,14 +143,13 @@ def run(
     problem = read_problem(expected, observation, device=device, **keys)
     emulator = expected.get()
 
-    from torchcal.calibration.inference import posterior_of
     from torchcal.calibration.posterior import Posterior
 
     posterior = stages.result(
         "posterior",
         config=method,
         sources=[observation, _set(keys)],
-        make=partial(single_blas()(posterior_of), problem, **method, seed=seed),
+        make=partial(sampled, problem, method, seed),
         save=Posterior.save,
         load=Posterior.load,
     )

@@ -16,6 +16,7 @@ from torchcal.formats.text import FilePath
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from torchcal.calibration.joint.problem import Problem
     from torchcal.calibration.matching.wave import Match
     from torchcal.calibration.posterior import Posterior
     from torchcal.calibration.surrogate import Surrogate
@@ -62,8 +63,11 @@ def calibrate(
     """
     method, seed = checked_method(sampler, discrepancy, likelihood), checked_seed(seed)
     keys |= {"fixed": fixed, "priors": priors, "prior": prior, "device": device}
-    problem = read_problem(emulator, observation, **keys)
+    return sampled(read_problem(emulator, observation, **keys), method, seed)
 
+
+def sampled(problem: Problem, method: Mapping[str, Any], seed: int) -> Posterior:
+    """The posterior, by a `checked_method`."""
     from torchcal.calibration.inference import posterior_of
 
     with single_blas():

@@ -6,11 +6,10 @@ import os
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchcal.core import forks
+from torchcal.core import forks, process
 from torchcal.core.blocks import MOST_IN_MEMORY
 from torchcal.core.checks import check_type, checked_path, checked_seed, find_name
 from torchcal.core.devices import check_device
@@ -26,7 +25,7 @@ from torchcal.formats.study.levels import read_study
 from torchcal.formats.text import FilePath
 from torchcal.simulation.runner.cluster import RunnerConfig
 from torchcal.simulation.runner.remote import using_runner
-from torchcal.validation.splits import Plan, for_folds, held_out, up_to
+from torchcal.validation.splits import Plan, for_folds, held_out, settled, up_to
 
 if TYPE_CHECKING:
     from torchcal.emulation.emulator import Emulator
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
 
 # Fewer values (fine runs times cells) are read in a moment, and so are checked before torch loads.
 _WORTH_A_COPY = 2**22
+_TRAINING = "torchcal.emulation.training"
 
 
 def train(
@@ -92,12 +92,12 @@ def train(
         from torchcal.inversion.training import train_inverse
 
         return train_inverse(runs, config, checkpoints=folder, **options)
-    with single_blas(), using_runner(cluster, _logs(runs)):
-        ready = _prepared_meanwhile(runs, config)
-
-    from torchcal.emulation.training import train_emulator
-
     with single_blas():
+        with using_runner(cluster, _logs(runs)):
+            ready = _prepared_meanwhile(runs, config)
+
+        from torchcal.emulation.training import train_emulator
+
         return train_emulator(ready, config, **parts, **options)
 
 
@@ -214,19 +214,21 @@ def validate(
     if reality is not None:
         runs = up_to(runs, reality, picked=levels is not None)
 
-    held_out(runs, plan, seed)  # a scheme that does not suit the design is refused at once
+    plan = settled(runs, plan)
+    held = held_out(runs, plan, seed)
     options: dict[str, Any] = parts | {"trainer": trainer, "seed": seed, "device": device}
     with single_blas(), using_runner(cluster, _logs(runs), processes=True):
         if reality is not None:
             from torchcal.validation.reality import validate_reality
 
-            return validate_reality(runs, config, plan, **options)
+            return validate_reality(runs, config, plan, held, **options)
         runs = for_folds(prepare(runs, config))
         ready = prepared(runs, config)
+        process.imported(_TRAINING)
 
         from torchcal.validation.emulators import validate_emulator
 
-        return validate_emulator(runs, config, plan, ready=ready, **options)
+        return validate_emulator(runs, config, plan, held, ready=ready, **options)
 
 
 def checked_model(
@@ -253,11 +255,13 @@ def checked_model(
 
 def _prepared_meanwhile(study: Study, config: Mapping[str, Any]) -> Prepared:
     """Where that saves time, a copy of this process reads the runs while this one loads torch."""
-    values, heavy = len(study.fine) * study.fine.support.size, "torchcal.emulation.training"
-    if heavy in sys.modules or not (forks.possible() and _WORTH_A_COPY <= values <= MOST_IN_MEMORY):
-        return prepared(study, config)
+    worth = _WORTH_A_COPY <= len(study.fine) * study.fine.support.size <= MOST_IN_MEMORY
+    if _TRAINING in sys.modules or not (worth and forks.possible()):
+        ready = prepared(study, config)
+        process.imported(_TRAINING)
+        return ready
     with forks.forked(partial(prepared, config=config), [study]) as results:
-        import_module(heavy)
+        process.imported(_TRAINING)
         return next(results)
 
 

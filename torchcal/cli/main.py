@@ -1,8 +1,5 @@
 """The `torchcal` command: picks a subcommand, composes its config and sets the exit status."""
 
-import atexit
-import gc
-import importlib
 import os
 import re
 import sys
@@ -20,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchcal.cli import overrides, terminal
-from torchcal.core import forks
+from torchcal.core import process
 from torchcal.core.errors import InputError, choices
 from torchcal.formats.atomic import CONFIG, result_folder
 from torchcal.formats.presets import CONFIGS, preset_names
@@ -43,7 +40,6 @@ COMMANDS = {
     "inspect": "print what is understood of a file",
 }
 _MUST_EXIST = ("study", "emulator", "posterior")
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # Python's own is 700
 _POSITIONAL = {"inspect": "file", "init": "folder"}  # the key that a bare first argument sets
 
 
@@ -60,13 +56,8 @@ class Destination:
 
 
 def program(arguments: Sequence[str] | None = None) -> None:
-    """`main` as a process of its own, which need not tidy up the libraries' million objects.
-
-    Looking among them for garbage takes a fifth of the start-up, and most of a second at the end.
-    """
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
-    forks.allow()
+    """`main`, in a process that is torchcal's own."""
+    process.claim()
     main(arguments)
 
 
@@ -162,7 +153,7 @@ def _run(command: str, composed: DictConfig, swept: Sequence[str]) -> None:
             raise InputError(f"{key}={config[key]} does not exist. Check the path.")
     if type(config["seed"]) is not int or not 0 <= config["seed"] < 2**32:
         raise InputError(f"seed={config['seed']} is not valid. Give a whole number from 0 up.")
-    run = importlib.import_module(f"torchcal.cli.commands.{command}").run
+    run = process.imported(f"torchcal.cli.commands.{command}").run
     with terminal.session():
         if config.get("out") is None and command in _POSITIONAL:
             run(config, None)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from torchcal.core import process
 from torchcal.core.parameters import ParameterSpace
 from torchcal.core.study import Output, Study
 from torchcal.core.supports import Support
@@ -32,9 +33,7 @@ class Expected:
 
         @cache
         def load() -> Any:
-            from torchcal.emulation.emulator import Emulator
-
-            return Emulator.load(path, **options)
+            return process.imported("torchcal.emulation.emulator").Emulator.load(path, **options)
 
         state = load_model(path, EMULATOR, EMULATOR_VERSION, keys=_KNOWN)
         space, support = ParameterSpace.from_state(state["space"]), state["support"]

@@ -17,10 +17,10 @@ from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.preparation import Prepared
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.results.metrics import VERSION
-from torchcal.validation.folds import Scores, checked_fold, each_fold
+from torchcal.validation.folds import Scores, checked_fold, each_fit, with_truths
 from torchcal.validation.recovery import Recovery, usual_noise
 from torchcal.validation.saving import Saving, saving_of
-from torchcal.validation.splits import Plan, chosen_truths, held_out, is_small, settled
+from torchcal.validation.splits import Plan, chosen_truths, is_small
 
 # Up to so many runs a GP takes under half a gigabyte, and folds may be fitted side by side.
 _MOST_COPIED = 1000
@@ -141,17 +141,16 @@ def validate_emulator(
     study: Study,
     config: Mapping[str, Any],
     plan: Plan,
+    folds: list[np.ndarray],
     *,
     ready: Prepared,
     seed: int = 0,
     **options: Any,
 ) -> Validation:
-    """Refit everything, basis included, for each fold.
+    """Refit everything, basis included, for each of the `folds` of a settled `plan`.
 
     `ready` is the whole study's reduction, and `options` go to `train_emulator`.
     """
-    plan = settled(study, plan)
-    folds = held_out(study, plan, seed)
     train: Callable[..., Emulator] = partial(train_emulator, config=config, seed=seed, **options)
     whole = train(ready)
     inputs, held = study.inputs(study.fine), np.concatenate(folds)
@@ -160,14 +159,19 @@ def validate_emulator(
     coupled, single, standardised, cases = Scores(), Scores(), [], []
     # Callbacks and loggers must see every fit, and each copy holds an emulator of its own.
     small = sum(map(len, study.levels)) <= _MOST_COPIED and is_small(study)
-    copies, truths = small and not options.get("trainer"), chosen_truths(folds, plan, seed)
+    copies = small and not options.get("trainer")
+    fits = [(*pair, False) for pair in with_truths(folds, chosen_truths(folds, plan, seed))]
+    if len(study.levels) > 1:  # these are quick, so they come last and fill the cores' gaps
+        fits += [(rows, rows[:0], True) for rows in folds]
     # What there is to warn of has been said of the whole study.
-    with held_warnings(), each_fold(check, folds, truths, copies=copies) as results:
-        for fold in progress.tracked("Cross-validating", results, len(folds)):
-            coupled.join(fold.coupled)
-            single.join(fold.single)
-            standardised.append(fold.standardised)
-            cases += fold.cases
+    with held_warnings(), each_fit(check, fits, copies=copies) as results:
+        for index, fold in enumerate(progress.tracked("Cross-validating", results, len(fits))):
+            if index < len(folds):
+                coupled.join(fold.scores)
+                standardised.append(fold.standardised)
+                cases += fold.cases
+            else:
+                single.join(fold.scores)
     both, alone = (np.array([row["rmse"] for row in each.rows]) for each in (coupled, single))
     saving = None
     if single.rows and _beats(both, alone):

@@ -29,34 +29,34 @@ _LEADING, _MOST_STANDARDISED = 3, 400
 _BLOCK = 2**21
 
 
-@contextmanager
-def each_fold(
-    check: Callable[[np.ndarray, np.ndarray], Result],
-    folds: Sequence[np.ndarray],
-    truths: Any,
-    *,
-    copies: bool = False,
-) -> Iterator[Iterator[Result]]:
-    """`check(rows, their truths)` of each fold: on a cluster, in `copies`, or else in turn.
-
-    A truth that is in several folds goes to the first. Threads would gain little, since fits take
-    turns at torch's generator.
-    """
+def with_truths(folds: Sequence[np.ndarray], truths: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each fold's rows, and those of them that are `truths` and were in no fold before."""
     pairs = []
     for rows in folds:
         pairs.append((rows, rows[np.isin(rows, truths)]))
         truths = np.setdiff1d(truths, rows)
+    return pairs
 
-    def in_copy(pair: tuple[np.ndarray, np.ndarray]) -> Result:
+
+@contextmanager
+def each_fit(
+    check: Callable[..., Result], fits: Sequence[tuple[Any, ...]], *, copies: bool = False
+) -> Iterator[Iterator[Result]]:
+    """`check` with each of these arguments: on a cluster, in `copies`, or else in turn.
+
+    Threads would gain little, since fits take turns at torch's generator.
+    """
+
+    def in_copy(arguments: tuple[Any, ...]) -> Result:
         with single_torch(), progress.displayed_by(None):  # a copy has lost torch's threads
-            return check(*pair)
+            return check(*arguments)
 
     # With a GPU, torch has threads that a copy cannot do without.
     if copies and forks.possible() and not torch.cuda.is_available():
-        with forks.forked(in_copy, pairs) as results:
+        with forks.forked(in_copy, fits) as results:
             yield results
     else:
-        yield (workers.spread if workers.on_cluster() else map)(lambda pair: check(*pair), pairs)
+        yield (workers.spread if workers.on_cluster() else map)(lambda each: check(*each), fits)
 
 
 class Scores:
@@ -106,10 +106,9 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """Scores with all levels and with the finest alone. `cases` pair a truth with its draws."""
+    """What came of one fit. `cases` pair a truth with its draws."""
 
-    coupled: Scores
-    single: Scores
+    scores: Scores
     standardised: pd.DataFrame
     cases: list[tuple[np.ndarray, np.ndarray]]
 
@@ -122,12 +121,17 @@ def checked_fold(
     seed: int,
     rows: np.ndarray,
     truths: np.ndarray,
+    alone: bool,
 ) -> Fold:
-    """Hold out the fine `rows`, and calibrate against those that are `truths`."""
+    """Hold out the fine `rows`, and calibrate against those that are `truths`.
+
+    The emulator learns from all levels, or from the finest `alone`.
+    """
     rest, inputs = without(study, rows, keep_twins=keep_twins), study.inputs(study.fine)
-    emulator, coupled, single, coefficients, cases = train(rest), Scores(), Scores(), [], []
+    emulator = train(rest.with_levels([rest.fine]) if alone else rest)
+    found, coefficients, cases = Scores(), [], []
     for some, runs in _blocks(study.fine, rows):
-        coupled.add(emulator, some, inputs[some], runs)
+        found.add(emulator, some, inputs[some], runs)
         latent = np.log(runs) if emulator.output.transform == "log" else runs
         coefficients += list(emulator.basis.project(latent[:, emulator.varying]))
         for row, run in zip(some, runs, strict=True):
@@ -136,11 +140,7 @@ def checked_fold(
                 cases.append((inputs[row], recover(emulator, [seen], seed=seed)))
     first = rows[:_MOST_STANDARDISED]
     errors = standardised_errors(emulator, inputs[first], np.array(coefficients[: len(first)]))
-    if len(study.levels) > 1:
-        emulator = train(rest.with_levels([rest.fine]))
-        for some, runs in _blocks(study.fine, rows):
-            single.add(emulator, some, inputs[some], runs)
-    return Fold(coupled, single, errors, cases)
+    return Fold(found, errors, cases)
 
 
 def _blocks(level: Level, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

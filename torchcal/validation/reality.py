@@ -21,9 +21,9 @@ from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.training import train_emulator
 from torchcal.formats.results.metrics import VERSION
 from torchcal.projection.maps import project
-from torchcal.validation.folds import each_fold
+from torchcal.validation.folds import each_fit, with_truths
 from torchcal.validation.recovery import Recovery, as_marks, as_observed, calibrated, usual_noise
-from torchcal.validation.splits import Plan, chosen_truths, held_out, without
+from torchcal.validation.splits import Plan, chosen_truths, without
 
 # So many noise sds above the bound, a reading is hardly ever cut there: the cell is really wet.
 _WET = 3
@@ -119,7 +119,13 @@ class RealityValidation:
 
 
 def validate_reality(
-    study: Study, config: Mapping[str, Any], plan: Plan, *, seed: int = 0, **options: Any
+    study: Study,
+    config: Mapping[str, Any],
+    plan: Plan,
+    folds: list[np.ndarray],
+    *,
+    seed: int = 0,
+    **options: Any,
 ) -> RealityValidation:
     """Take the study's last level for reality. `options` go to `train_emulator`."""
     if config.get("distance_to") is not None or isinstance(study.fine.support, Scalar):
@@ -129,7 +135,6 @@ def validate_reality(
         )
     if not plan.truths:
         raise InputError("reality= needs floods to calibrate against. Set truths=1 or more.")
-    folds = held_out(study, plan, seed)
     truths = chosen_truths(folds, plan, seed)
 
     train: Callable[..., Emulator] = partial(train_emulator, config=config, seed=seed, **options)
@@ -146,7 +151,7 @@ def validate_reality(
         return own
 
     folds = [fold for fold in folds if np.isin(fold, truths).any()]
-    with each_fold(check, folds, truths) as results:
+    with each_fit(check, with_truths(folds, truths)) as results:
         for each in progress.tracked("Calibrating against the finer level", results, len(folds)):
             tally.join(each)
     if not tally.rows:
