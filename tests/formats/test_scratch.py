@@ -1,5 +1,6 @@
 import errno
 import gc
+import os
 import shutil
 import tempfile
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ import psutil
 import pytest
 
 from torchcal import InputError, TorchcalWarning
-from torchcal.core import blocks
+from torchcal.core import blocks, forks
 from torchcal.emulation.basis.stack import Stack
 from torchcal.formats import scratch
 from torchcal.formats.scratch import Scratch, Spool, scratch_folder
@@ -85,3 +86,21 @@ def test_a_temporary_folder_in_memory_is_avoided(folder, monkeypatch):
     mounted((usual.anchor, "tmpfs"))
     with pytest.warns(TorchcalWarning, match="takes memory"):
         assert scratch_folder() == usual
+
+
+@pytest.mark.skipif(not hasattr(os, "preadv"), reason="only Linux shares work with copies")
+def test_copies_of_the_process_read_side_by_side(monkeypatch):
+    monkeypatch.setattr(forks, "cores", lambda: 2)
+    matrix = Scratch().append(ARRAY)
+
+    def misread(seed):
+        cells = np.random.default_rng(seed).integers(500, size=10_000)
+        return sum((matrix[:, cell] != ARRAY[:, cell]).any() for cell in cells)
+
+    with forks.forked(misread, [0, 1]) as counts:
+        assert list(counts) == [0, 0]
+
+
+def test_a_system_without_reads_at_a_position_seeks(monkeypatch):
+    monkeypatch.delattr(os, "preadv", raising=False)
+    np.testing.assert_array_equal(Scratch().append(ARRAY)[:, 7:], ARRAY[:, 7:])

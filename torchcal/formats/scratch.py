@@ -48,9 +48,9 @@ class Scratch:
 
     def append(self, block: np.ndarray) -> Blocked:
         """Add `block (rows, cells)` at the end."""
-        start, data = self.size, np.ascontiguousarray(block.T).reshape(-1).view(np.uint8).data
+        data = np.ascontiguousarray(block.T).reshape(-1).view(np.uint8).data
         with self._turn, self._explained():
-            self._file.seek(start)
+            start = self._file.seek(self.size)
             self.size += len(data)
             while data:
                 data = data[self._file.write(data) :]
@@ -75,12 +75,18 @@ class Scratch:
 
     def _fill(self, array: np.ndarray, start: int) -> None:
         room = array.reshape(-1).view(np.uint8).data
-        with self._turn, self._explained():
-            self._file.seek(start)
+        with self._explained():
             while room:
-                if not (count := self._file.readinto(room)):
+                if not (count := self._read_into(room, start)):
                     raise OSError(0, "it is cut short")
-                room = room[count:]
+                room, start = room[count:], start + count
+
+    def _read_into(self, room: memoryview, start: int) -> int:
+        if hasattr(os, "preadv"):  # forked processes share the file's position, but not the lock
+            return os.preadv(self._file.fileno(), [room], start)
+        with self._turn:
+            self._file.seek(start)
+            return self._file.readinto(room)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
