@@ -15,9 +15,7 @@ _BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))  # of a value, by
 _LONGEST_NAME = 256  # bytes; the library's buffers hold no more
 _MOST_DIMENSIONS = 1024  # of one variable; the same
 _HEAP = b"GCOL\x01\0\0\0"
-_HEAP_ENTRY = struct.Struct(
-    "<H6xQ"
-)  # an object's number and size; the heap's own header is as long
+_HEAP_ENTRY = struct.Struct("<H6xQ")  # an object's number and size; as long as the heap's header
 _SEARCHED = 2**26  # bytes at each end of a file; to search gigabytes would take longer than reading
 
 

@@ -5,6 +5,7 @@ the end, and often no `.mxe`. In both, the mass balance tells how far the run ca
 """
 
 import math
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from torchcal.formats.text import FilePath, read_text
 
 # Version 8's other solvers. None of them writes a `.mxe`, or stops at a steady state.
 SOLVERS = ("fv1", "fv2", "dg2", "hwfv1", "mwdg2", "acc_nugrid", "cuda")
-_FORMS = ("", "b", ".asc", ".bin")
+_FORMS = [form + zipped for form in ("", "b", ".asc", ".bin") for zipped in ("", ".gz")]
 _RESULT = re.compile(
     r"(.+?)(?:\.(?:max|mxe|stage|discharge|velocity)|-[\d*?]+\.(?:wd|elev))(?:b|\.asc|\.bin)?(?:\.gz)?",
     re.IGNORECASE,
@@ -27,13 +28,13 @@ _ROUNDING = 0.001  # m3/s; the last digit of the flows in a mass balance
 
 def unfinished(output: FilePath) -> str | None:
     """Why a LISFLOOD-FP output is not that of a whole run; None if nothing beside it says so."""
-    root = _root(Path(output))
+    root = _root(output)
     return None if root is None else incomplete(root, _par_of(root))
 
 
 def reached(output: FilePath) -> float | None:
     """The time at which an output's run ended, if there is no `.par` file to judge that by."""
-    root = _root(Path(output))
+    root = _root(output)
     if root is None or _par_of(root) is not None or (mass := _file(root, ".mass")) is None:
         return None
     try:
@@ -42,10 +43,12 @@ def reached(output: FilePath) -> float | None:
         return None
 
 
-def _root(output: Path) -> Path | None:
-    match = _RESULT.fullmatch(output.name)
-    root = output.with_name(match[1]) if match and match[1] != "." else None
-    return root if root and _file(root, ".mass") else None
+def _root(output: FilePath) -> Path | None:
+    """What the names of a run's results start with, if its mass balance is among them."""
+    folder, name = os.path.split(output)
+    match = _RESULT.fullmatch(name)
+    root = os.path.join(folder, match[1]) if match and match[1] != "." else None  # noqa: PTH118
+    return Path(root) if root and _file(root, ".mass") else None
 
 
 def _par_of(root: Path) -> Par | None:
@@ -110,6 +113,7 @@ def _number(word: str) -> float:
         return math.nan
 
 
-def _file(root: Path, suffix: str) -> Path | None:
-    names = (root.name + suffix + form + zipped for form in _FORMS for zipped in ("", ".gz"))
-    return next((file for file in map(root.with_name, names) if file.is_file()), None)
+def _file(root: FilePath, suffix: str) -> Path | None:
+    # This is asked for every run, and a `Path` would take longer than the look-up.
+    there = (name for form in _FORMS if os.access(name := f"{root}{suffix}{form}", os.F_OK))
+    return next(filter(Path.is_file, map(Path, there)), None)
