@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -11,6 +12,7 @@ from torchcal.core.supports import Grid
 from torchcal.formats.rasters.geotiff import write_geotiff
 from torchcal.formats.study.levels import read_study
 from torchcal.guessing.draft import Draft
+from torchcal.guessing.names import Quantity, quantity
 from torchcal.guessing.parameters import roundest
 
 GRID = Grid.north_up(4, 4, west=0, north=40, cell=10, crs="EPSG:27700")
@@ -31,6 +33,7 @@ def test_columns_are_sorted_into_parameters_and_others_and_all_are_named(site):
         "status": np.tile(["ok", "slow"], 12),
         "gravity": 9.81,
         "row": range(24),
+        "scenario": np.tile(["breach", "intact"], 12),
     }
     site.runs("{run}.asc", site.design(count=24, **columns))
     draft = site.paired()
@@ -49,7 +52,7 @@ def test_columns_are_sorted_into_parameters_and_others_and_all_are_named(site):
     assert draft.parameters["scheme"] == {"choices": ["Full: 2", "off"]}
     assert draft.parameters["K"] == {"low": 1e-7, "high": 1e-3, "log": True}
     assert draft.mixture == ["wood", "grass"]
-    assert all(name in checks(draft) for name in list(columns)[-6:])
+    assert all(name in checks(draft) for name in list(columns)[-7:])
     assert list(site.paired(name="b.yaml", parameters="Rough").parameters) == ["rough"]
 
 
@@ -139,6 +142,37 @@ def test_results_of_hydraulic_models_bring_their_own_terrain(site):
     other = site.init(name="b.yaml", outputs="old/{run}/sfincs_map.nc")
     assert draft.output == other.output == {"name": "depth", "units": "m", "lower": 0}
     assert not other.checks["levels"] + other.checks["output"] + other.checks["crs"]
+
+
+@pytest.mark.parametrize(
+    ("name", "held"),
+    [
+        ("grids/M01_5m_{run}_d_Max.tif", Quantity.DEPTH),
+        ("grids/M01_5m_{run}_h_Max.tif", Quantity.ELEVATION),
+        ("grids/M01_5m_{run}_V_Max.tif", Quantity.OTHER),
+        ("grids/M01_5m_{run}_TMax_h.tif", Quantity.OTHER),
+        ("h_max_{run}.tif", Quantity.DEPTH),
+        ("{run}/Depth (Max).Terrain.tif", Quantity.DEPTH),
+        ("{run}/WSE (Max).Terrain.tif", Quantity.ELEVATION),
+        ("{run}/terrain_elevation.tif", Quantity.INPUT),
+        ("wse_24h_{run}.tif", Quantity.ELEVATION),
+        ("level_2/{run}.asc", Quantity.UNKNOWN),
+        ("Stage 2/{run}.asc", Quantity.UNKNOWN),
+        ("{run}/water_level_2.asc", Quantity.ELEVATION),
+        ("stage_{run}.csv", Quantity.ELEVATION),
+    ],
+)
+def test_a_name_tells_what_a_file_holds(name, held):
+    assert quantity(name) is held
+
+
+def test_of_the_variables_in_one_file_of_all_runs_depth_is_taken(site):
+    design, dims = site.design(), ("run", "y", "x")
+    depth = design["rough"].to_numpy()[:, None, None] * np.eye(2)
+    coords = {"run": design["run"].to_numpy(), "y": [15, 5], "x": [5, 15]}
+    runs = xr.Dataset({"speed": (dims, 3 * depth), "depth": (dims, depth)}, coords)
+    runs.to_netcdf(site.path("all.nc"))
+    assert site.paired().output["variable"] == "depth"
 
 
 def test_values_below_zero_are_not_taken_as_depths(site):

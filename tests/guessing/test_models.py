@@ -66,6 +66,19 @@ def test_models_that_cannot_run_or_be_told_apart_are_refused(model):
         model.init(name="b.yaml")
 
 
+def test_a_terrain_outside_the_folder_is_found_in_any_letter_case(model):
+    model.path("DEM.asc").rename(model.root.parent / "ground.ASC")
+    model.path("my model.par").write_text(PAR + "DEMfile ..\\Ground.asc\n")
+    assert model.init().levels[0]["terrain"] == "../ground.ASC"
+
+
+def test_what_a_model_has_no_use_for_is_said(model):
+    with pytest.raises(InputError, match="'parameters' does not apply"):
+        model.init(parameters="discharge")
+    model.design()
+    assert "not used: design.csv" in checks(model.init())
+
+
 def test_a_models_own_series_are_not_taken_for_runs(model):
     model.path("inflow.csv").write_text("time,flow,stage\n0,1.5,2.2\n1,2.5,3.1\n2,2.1,2.6\n")
     model.path("rain.csv").write_text("time,rain\n0,1.5\n1,2.5\n2,2.1\n")

@@ -67,6 +67,29 @@ def test_a_table_without_names_must_fit_exactly(site):
         site.init()
 
 
+def test_a_table_that_was_sorted_is_not_numbered_again(site):
+    design = site.design(None, first=0)
+    site.runs("Run_{run}.asc", design)
+    design.drop(columns="run").sort_values("flow").to_csv(site.path("lhs.csv"))
+    with pytest.raises(InputError, match="Give the table a column 'run'"):
+        site.init()
+    design.drop(columns="run").to_csv(site.path("lhs.csv"))
+    assert site.paired().levels[0]["design"] == "lhs_from_0.csv"
+
+
+def test_a_table_may_hold_paths_of_windows(site):
+    site.runs("out/{run}.asc", site.design(None))
+    site.design(run=None, file=[f"out\\{n}.asc" for n in range(1, 13)])
+    assert site.paired().levels[0]["outputs"] == "{file}"
+
+
+def test_runs_that_are_called_like_an_input_are_named(site):
+    design = site.design()
+    site.runs("coarse/{run}.asc", design, cell=20)
+    site.runs("lidar/{run}.asc", design)
+    assert "not used: lidar/{run}.asc (12)" in checks(site.paired())
+
+
 def test_levels_go_by_cell_size_with_the_table_that_fits(site):
     coarse = site.design("a.csv", 24)
     coarse[:12].to_csv(site.path("b.csv"), index=False)
@@ -83,7 +106,9 @@ def test_numbers_in_folders_are_not_taken_for_runs(site):
     design = site.design()
     for level, cell in enumerate((20, 10, 5), 1):
         site.runs(f"level{level}/{{run}}.asc", design, cell=cell)
-    assert [each[2] for each in levels(site.paired())] == [f"level{n}/{{run}}.asc" for n in "123"]
+    draft = site.paired()
+    assert [each[2] for each in levels(draft)] == [f"level{n}/{{run}}.asc" for n in "123"]
+    assert draft.output["name"] == "depth"
 
 
 def test_names_tell_tables_of_one_size_apart(site):
@@ -190,6 +215,9 @@ def test_rows_without_labels_are_taken_in_order_and_that_is_said(site):
     design = site.design("x.csv")
     np.save(site.path("flows.npy"), np.outer(design["rough"], [1, 2, 3]))
     assert "in the order of x.csv" in checks(site.paired())
+    design.sort_values("flow").to_csv(site.path("x.csv"))
+    with pytest.raises(InputError, match="no runs that fit"):
+        site.init(name="b.yaml")
 
 
 def test_a_table_of_several_results_needs_the_variable(site):

@@ -19,7 +19,7 @@ FEWEST_RUNS = 3  # fewer files share a pattern by chance
 # What marks a folder of torchcal's own results, or of Python's packages.
 _FOREIGN = ({"emulator.json"}, {"posterior.nc"}, {"config.yaml", "report.html"}, {"pyvenv.cfg"})
 _SKIPPED = re.compile(r"\.|~\$|(records|previous|unfinished|__pycache__|__MACOSX)$")
-_SIDECAR = re.compile(r"(?i)\.(prj|xml|tfw|ovr|shx|dbf|cpg|ya?ml|py|png|jpe?g|pdf|html|md)$")
+_SIDECAR = re.compile(r"(?i)\.(prj|xml|tfw|ovr|vrt|shx|dbf|cpg|ya?ml|py|png|jpe?g|pdf|html|md)$")
 _SNAPSHOT = re.compile(r"(?i)-\d{4,}(\.(?:wd|elev|wdfp|[vq]c?[xy])b?(?:\.gz)?)$")
 _DIGITS, _DECIMAL, _LETTERS = re.compile(r"\d+"), re.compile(r"\d+\.\d+"), re.compile(r"[^\W\d_]+")
 

@@ -15,7 +15,7 @@ from torchcal.formats.tables.stacked import read_stack
 from torchcal.guessing.folder import Folder
 from torchcal.guessing.names import HELD_BACK, OBSERVED, Quantity, fidelity, quantity, tokens
 from torchcal.guessing.pairing import Pairing
-from torchcal.guessing.patterns import Match
+from torchcal.guessing.patterns import Match, or_depth
 
 _SAMPLED = 4  # runs read of a level, to see what is the same in all
 _MOST_ALIKE = 12  # patterns that differ only in a number; more are time steps, not levels
@@ -100,16 +100,9 @@ def sample(
 
 
 def opened(folder: Folder, pairing: Pairing, variable: str | None) -> Runs:
-    """Of several variables, the one called depth is taken."""
-    try:
-        return Runs(pairing, sample(folder, pairing.match, variable, 1)[0], variable)
-    except InputError as error:
-        if variable is not None or "'variable'" not in str(error):
-            raise
-        try:
-            return opened(folder, pairing, "depth")
-        except InputError:
-            raise error from None
+    return or_depth(
+        lambda name: Runs(pairing, sample(folder, pairing.match, name, 1)[0], name), variable
+    )
 
 
 def readable(

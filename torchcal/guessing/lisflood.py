@@ -1,6 +1,8 @@
 """A study's simulator from a LISFLOOD-FP `.par` file. The driver itself says what can be varied."""
 
+import os
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 from torchcal.core.errors import InputError, listing
@@ -38,11 +40,15 @@ class Model:
         path = folder.root / name
         self.name, self.par = name, files.Par.parse(read_text(path, 2**20), str(path))
         ground = (self.par.entries.get("DEMfile") or "").replace("\\", "/")
-        places = [folder.inside(each / ground).casefold() for each in (path.parent, folder.root)]
-        known = {each.casefold(): each for each in folder.names}
-        self.terrain = next((known[place] for place in places if place in known), None)
-        if self.terrain is None and (path.parent / ground).is_file():
-            self.terrain = folder.inside(path.parent / ground)
+        places = [each / ground for each in (path.parent, folder.root)]
+        spelt = (  # in any letter case, as the driver finds it
+            other
+            for place in places
+            for other in sorted(place.parent.glob("*"))
+            if other.name.casefold() == place.name.casefold()
+        )
+        found = next(filter(os.path.isfile, chain(places, spelt)), None) if ground else None
+        self.terrain = folder.inside(found) if found else None
 
     @property
     def fits_any_grid(self) -> bool:

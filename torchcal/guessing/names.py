@@ -26,6 +26,8 @@ _FIDELITY = (
     any_of("medium mid middle"),
     any_of("fine expensive high highres hifi hf"),
 )
+# Words that a number gives another meaning: a storm of 6h, a study's level 2.
+_COUNTED = re.compile(r"(?i)(?<=[\d}])h(?![a-z])|(?<!water)(?<!water.)(level|stage)[ _-]?\d+")
 _ENDING = re.compile(r"\.(\w+?)b?(?:\.asc|\.bin)?(?:\.gz)?$")
 
 
@@ -49,6 +51,12 @@ _LISFLOOD = {
     **dict.fromkeys(("vx", "vy", "qx", "qy", "qcx", "qcy", "wdfp", "velocity"), Quantity.OTHER),
     **dict.fromkeys(("dem", "par", "river", "bci", "bdy", "weir", "inp"), Quantity.INPUT),
 }
+# Elsewhere h is a depth, so TUFLOW's grids are known by their exact spelling.
+_TUFLOW = {
+    r"_d(_HR)?_Max\b": Quantity.DEPTH,
+    r"_h(_HR)?_Max\b": Quantity.ELEVATION,
+    r"_(V|Z\w{1,5})_Max\b|_T(Max|Dur|Exc)_": Quantity.OTHER,
+}
 
 
 def tokens(name: str) -> set[str]:
@@ -57,18 +65,26 @@ def tokens(name: str) -> set[str]:
     return {part for word in words(literal) for part in re.findall(r"\d+|\D+", word)}
 
 
+def own_tokens(path: str) -> set[str]:
+    """The `tokens` of a file's name, without its folders'."""
+    return tokens(path.rpartition("/")[2])
+
+
 def quantity(name: str) -> Quantity:
     """What a column or a path is called. A file's own name goes before its folders'."""
     ending = _ENDING.search(name.lower())
     if ending and ending[1] in _LISFLOOD:
         return _LISFLOOD[ending[1]]
-    for part in reversed(name.split("/")):
+    for spelling, held in _TUFLOW.items():
+        if re.search(spelling, name):
+            return held
+    for part in reversed(_COUNTED.sub(" ", name).split("/")):
         found = tokens(part)
         if found & _OTHER:
             return Quantity.OTHER
         if found & _DEPTH:
             return Quantity.DEPTH
-        if found & _INPUT:
+        if found & _INPUT and "wse" not in found:  # RAS Mapper writes WSE (Max).Terrain.tif
             return Quantity.INPUT
         if is_elevation(" ".join(found)):
             return Quantity.ELEVATION

@@ -46,14 +46,18 @@ def guess_output(draft: Draft, folder: Folder, levels: list[Runs]) -> None:
     if not fine.mapped and all((field.values > 0).all() for field in fields[-1]):
         checks.append("Add 'transform: log' if its errors grow with its size, as a flow's do.")
     for runs, some in zip(levels, fields, strict=True):
-        gaps = [np.isnan(field.values) for field in some]
+        gaps = [np.isnan(each.values) for each in some if each.support.shape == runs.support.shape]
         if not runs.mapped or all(np.array_equal(gaps[0], each) for each in gaps):
             continue
         if kind is Quantity.ELEVATION:
             raise _no_depths(folder, runs, "their dry cells have no data")
         if runs.field.name != "elevation" and "fill" not in output:
             output["fill"] = 0
-            checks.append("Cells without data differ between runs, so 'fill' takes them as dry.")
+            checks.append(
+                "Cells without data differ between runs, so 'fill' takes them as dry."
+                + " That is wrong for water elevations: give depths instead."
+                * (kind not in _DEPTHS)
+            )
     draft.output = output | ({"variable": fine.variable} if fine.variable else {})
 
 

@@ -51,7 +51,8 @@ def find_stacks(folder: Folder, tables: list[Table], variable: str | None) -> li
     for name in [*table_names(folder), *arrays]:
         if name not in [table.name for table in designs] and not tokens(name) & OBSERVED:
             with suppress(InputError):
-                families.append(by_rows(folder, name, designs, variable))
+                matches = by_rows(folder, name, designs, variable)
+                families.append([m for m in matches if not (m.in_order and m.table.reordered)])
     return _paired([family for family in families if family])
 
 

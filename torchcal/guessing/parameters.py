@@ -12,7 +12,7 @@ from torchcal.formats.study.designs import pattern_columns
 from torchcal.formats.tables.sheets import find_column
 from torchcal.guessing.draft import Draft
 from torchcal.guessing.patterns import Match
-from torchcal.guessing.tables import Table
+from torchcal.guessing.tables import NAMES_RUNS, Table
 
 _LOG_RATIO = 10  # over a narrower range, a log scale changes little and is hard to tell
 # Shares of a range, at each end: enough to round it, and no more than an emulator can extrapolate.
@@ -40,10 +40,8 @@ def guess_parameters(draft: Draft, matches: list[Match], given: Sequence[str] | 
             f"{listing(columns, 50)} of {fine.name} are taken as parameters. Remove any that is a "
             "result or a label, and no input of the simulator."
         )
-    left = [
-        f"{name} ({labels.get(name, 'not listed')})" for name in fine.text if name not in columns
-    ]
-    if unsure := [each for each in left if "names the runs" not in each]:
+    left = {name: labels.get(name, "not listed") for name in fine.text if name not in columns}
+    if unsure := [f"{name} ({why})" for name, why in left.items() if why != NAMES_RUNS]:
         checks.append(f"These columns are not taken as parameters: {listing(unsure, 50)}.")
     if any("low" in entry for entry in draft.parameters.values()):
         checks.insert(

@@ -2,12 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, pairwise, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,7 @@ _NUMBERS = [re.compile(each) for each in (r"\d+", r"\d+\.\d+", r"-\d+(?:\.\d+)?"
 
 Shape = tuple[str, ...]  # text and columns by turns, starting and ending with text
 Span = tuple[int, int, str]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,7 @@ def by_pattern(folder: Folder, table: Table) -> list[Match]:
 
 
 def _can_be_numbered(table: Table) -> bool:
-    return bool(table.varied) and not any(map(is_naming, table.text))
+    return bool(table.varied) and not table.reordered and not any(map(is_naming, table.text))
 
 
 def _matches(folder: Folder, table: Table, columns: list[str]) -> Iterator[Match]:
@@ -157,11 +158,22 @@ def escaped(text: str) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
+def or_depth(read: Callable[[str | None], Result], variable: str | None) -> Result:
+    """`read(variable)`. If none is named and the file has several, the one called depth is read."""
+    try:
+        return read(variable)
+    except InputError as error:
+        if variable is None and "'variable'" in str(error):
+            with suppress(InputError):
+                return read("depth")
+        raise
+
+
 def by_rows(folder: Folder, name: str, tables: list[Table], variable: str | None) -> list[Match]:
     """The tables whose rows are those of the file `name`: by shared labels, or else in order."""
     matches = []
     labels = [column for table in tables for column in table.text if is_naming(column)]
-    stack = read_stack(folder.root / name, variable, labels)
+    stack = or_depth(lambda each: read_stack(folder.root / name, each, labels), variable)
     runs = [f"{name}#{row}" for row in range(len(stack.labels))]
     for table in (each for each in tables if each.name != name):
         shared = {label: column for label in stack.labels if (column := table.column(label))}

@@ -26,7 +26,7 @@ from torchcal.guessing.draft import Draft
 from torchcal.guessing.folder import Folder
 from torchcal.guessing.levels import Runs, choose, level_names, opened, readable, refuse_doubts
 from torchcal.guessing.lisflood import Model, add_simulator, find_models, model_study
-from torchcal.guessing.names import Quantity, quantity
+from torchcal.guessing.names import quantity
 from torchcal.guessing.output import guess_output
 from torchcal.guessing.pairing import Pairing, find_pairings, find_stacks, given_pairing
 from torchcal.guessing.parameters import guess_parameters
@@ -114,11 +114,20 @@ def _guess(draft: Draft, folder: Folder, keys: Keys, undo: ExitStack) -> None:
             around.find_observations(draft, study.fine.support, study.output, study.fine.terrain)
     elif models and not (keys.design or keys.outputs or unpaired):
         _of_model(draft, models, around, keys)
+        if designs := listing(table.name for table in tables if table.called_design):
+            draft.checks["levels"].append(
+                f"These tables have no runs, and are not used: {designs}."
+            )
     else:
         raise _nothing(folder, tables, problems)
 
 
 def _of_model(draft: Draft, models: list[Model], around: Surroundings, keys: Keys) -> None:
+    for key in (key for key in ("terrain", "parameters", "variable") if getattr(keys, key)):
+        raise InputError(
+            f"{around.folder.root} has a model but no runs, so the key '{key}' does not apply. "
+            "Leave it out, and edit the study file afterwards."
+        )
     model_study(draft, models, around)
     _told_crs(draft, keys)
     if series := _numbered(around.folder):
@@ -186,15 +195,16 @@ def _nothing(folder: Folder, tables: list[Table], problems: list[str]) -> InputE
     files = f"Its numbered files are {series}" if series else "It has no numbered files"
     if not tables:
         return InputError(
-            f"{folder.root} has neither a design table nor a LISFLOOD-FP .par file. {files}. Add "
-            "a CSV file with a row for each run: a column 'run' as in the files' names, and one "
-            "for each parameter. If there is one, name it with the key 'design'."
+            f"{folder.root} has neither a design table nor a LISFLOOD-FP .par file with a DEMfile. "
+            f"{files}. Add a CSV file with a row for each run: a column 'run' as in the files' "
+            "names, and one for each parameter. If there is one, name it with the key 'design'."
         )
     sizes = listing(f"{table.name} ({len(table)} rows)" for table in tables)
     return InputError(
         f"{folder.root} has no runs that fit the rows of {sizes}. {files}. Give the table a column "
-        "'run' as in the files' names, or name both with the keys design and outputs, such as "
-        f'"design={tables[0].name}" "outputs=runs/{{run}}.tif".'
+        "'run' that names each once, as the files do. Or name both with the keys design and "
+        f'outputs, such as "design={tables[0].name}" "outputs=runs/{{run}}.tif", or outputs=FILE '
+        "if one file holds all runs."
     )
 
 
@@ -254,7 +264,7 @@ def _name_unused(draft: Draft, folder: Folder, levels: list[Runs], pairings: lis
     others = [each for each in pairings if each.plausible and each not in chosen]
     known = {name for each in (*chosen, *others) for name in each.match.files}
     known |= {level.get(key, "") for level in draft.levels for key in ("design", "terrain")}
-    others = [each for each in others if quantity(each.match.pattern) is not Quantity.INPUT]
+    others.sort(key=lambda each: quantity(each.match.pattern))
     unused = [f"{each.match.pattern} ({each.total})" for each in others]
     endings = tuple(Path(name).suffix for each in chosen for name in sorted(each.match.files)[:1])
     for shape, names in folder.series.items():

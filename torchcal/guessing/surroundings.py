@@ -19,7 +19,7 @@ from torchcal.formats.tables.sheets import read_sheet
 from torchcal.guessing.draft import Draft
 from torchcal.guessing.folder import Folder
 from torchcal.guessing.levels import overlap
-from torchcal.guessing.names import DESIGN, OBSERVED, TERRAIN, tokens
+from torchcal.guessing.names import DESIGN, OBSERVED, TERRAIN, own_tokens, tokens
 from torchcal.guessing.tables import TABLE
 
 _RASTER = re.compile(r"(?i)\.(asc|ascii|tiff?|dem|grd|nc|npy)(\.gz)?$")
@@ -39,7 +39,7 @@ class Surroundings:
     def terrains(self) -> dict[str, Field]:
         """The grids that are called terrain."""
         named = [name for name in self.names if _RASTER.search(name) and _is_terrain(name)]
-        names = [*self._models, *sorted(named, key=lambda name: not tokens(_own(name)) & TERRAIN)]
+        names = [*self._models, *sorted(named, key=lambda name: not own_tokens(name) & TERRAIN)]
         fields = {}
         for name in list(dict.fromkeys(names))[:_MOST_TRIED]:
             with suppress(InputError):
@@ -54,7 +54,7 @@ class Surroundings:
         fitting = [name for name, each in self.terrains.items() if _fits(each.support, support)]
         fitting = (
             [name for name in fitting if name in self._models]
-            or [name for name in fitting if tokens(_own(name)) & TERRAIN]
+            or [name for name in fitting if own_tokens(name) & TERRAIN]
             or fitting
         )
         grounds = [self.terrains[name].values for name in fitting]
@@ -68,7 +68,7 @@ class Surroundings:
         return None
 
     def guess_crs(self, draft: Draft, supports: list[Support]) -> None:
-        """`supports` are the levels' cells, and then their terrains'."""
+        """`supports` has each level's cells, or its terrain's if the runs state no CRS."""
         placed = [each for each in supports if isinstance(each, Grid | Mesh) and not each.bare]
         stated = [each.crs for each in placed if each.crs]
         if stated:
@@ -101,7 +101,7 @@ class Surroundings:
             for name in self.names
             if any(kind.search(name) for kind in (TABLE, _RASTER, _VECTOR))
             and name not in self.terrains
-            and not tokens(_own(name)) & DESIGN
+            and not own_tokens(name) & DESIGN
         ]
         names.sort(key=lambda name: not tokens(name) & OBSERVED)
         ranks, unclear = {}, {}
@@ -125,12 +125,8 @@ class Surroundings:
             draft.observation_problem = unclear[draft.observations[0]]
 
 
-def _own(name: str) -> str:
-    return name.rpartition("/")[2]
-
-
 def _is_terrain(name: str) -> bool:
-    own = tokens(_own(name))
+    own = own_tokens(name)
     heights = own & {"elevation", "elev", "z", "zb", "dep"} and not own & {"water", "max", "peak"}
     return bool(tokens(name) & TERRAIN or heights) and not tokens(name) & OBSERVED
 

@@ -13,9 +13,10 @@ from torchcal.formats.observations.marks import has_positions
 from torchcal.formats.tables.cells import MISSING, is_date, to_numbers
 from torchcal.formats.tables.sheets import read_sheet
 from torchcal.guessing.folder import FEWEST_RUNS, Folder
-from torchcal.guessing.names import DESIGN, any_of, tokens
+from torchcal.guessing.names import DESIGN, any_of, own_tokens, tokens
 
 TABLE = re.compile(r"(?i)\.(csv|tsv|txt|tab|dat|xls[xm]?)(\.gz)?$")
+NAMES_RUNS = "names the runs"  # the one reason against a column that needs no second look
 MOST_TABLES = 100  # each is read, and tried against the files
 _MOST_COLUMNS = 200  # a wider table is of outputs
 _MOST_BYTES = 2**26  # 100,000 runs of 30 parameters with every digit
@@ -40,18 +41,20 @@ _RECORDS = _NAMING | any_of(
 @dataclass(frozen=True, eq=False)
 class Table:
     """A table's `text`, under its `name` in the folder. A `numbered` one got its first column
-    here, as the file has none that names the runs."""
+    here, as the file has none that names the runs. A `reordered` one has row numbers out of order.
+    """
 
     name: str
     text: pd.DataFrame
     numbered: bool = False
+    reordered: bool = False
 
     def __len__(self) -> int:
         return len(self.text)
 
     @property
     def called_design(self) -> bool:
-        return bool(tokens(self.name.rpartition("/")[2]) & DESIGN)
+        return bool(own_tokens(self.name) & DESIGN)
 
     @cached_property
     def numbers(self) -> dict[str, np.ndarray]:
@@ -60,10 +63,10 @@ class Table:
         return {name: each for name, each in columns.items() if np.isfinite(each).mean() > 0.5}
 
     def cells(self, column: str) -> list[str] | list[float]:
-        """A column in a form in which `7`, `007` and `7.0` are equal, and so are `R7` and `r7`."""
+        """A column in a form in which `7`, `007` and `7.0` are equal, as are `a\\R7` and `a/r7`."""
         if column in self.numbers and np.isfinite(self.numbers[column]).all():
             return self.numbers[column].tolist()
-        return [cell.casefold() for cell in self.text[column]]
+        return [cell.casefold().replace("\\", "/") for cell in self.text[column]]
 
     @cached_property
     def labels(self) -> dict[str, str]:
@@ -81,7 +84,7 @@ class Table:
         values = self.numbers.get(column)
         whole = values is None or not (values > np.floor(values)).any()
         if whole and is_naming(column):
-            return "names the runs"
+            return NAMES_RUNS if len(distinct) == rows else "is called like a label"
         words = {word for word in tokens(column) if len(word) > 1}
         measured = words & _SUMMARIES and words & _FLOODED
         if measured or words & _RESULTS or set() < words <= _RECORDS:
@@ -112,7 +115,8 @@ def is_naming(column: str) -> bool:
 
 def read_table(folder: Folder, name: str) -> Table:
     """A table that the user says is a design."""
-    return Table(name, read_sheet(folder.root / name).frame())
+    sheet = read_sheet(folder.root / name)
+    return Table(name, sheet.frame(), reordered=sheet.reordered)
 
 
 def table_names(folder: Folder) -> list[str]:
@@ -127,7 +131,7 @@ def find_tables(folder: Folder) -> tuple[list[Table], list[str]]:
     """The tables that may be designs, and why those that are called so cannot be read."""
     tables, problems = [], []
     for name in table_names(folder):
-        called = tokens(name.rpartition("/")[2]) & DESIGN
+        called = own_tokens(name) & DESIGN
         if (folder.root / name).stat().st_size > _MOST_BYTES and not called:
             continue
         try:
@@ -135,7 +139,7 @@ def find_tables(folder: Folder) -> tuple[list[Table], list[str]]:
             if sheet.cells.shape[1] > _MOST_COLUMNS or (has_positions(sheet) and not called):
                 continue
             if len(sheet.lines) >= FEWEST_RUNS:
-                tables.append(Table(name, sheet.frame()))
+                tables.append(Table(name, sheet.frame(), reordered=sheet.reordered))
         except InputError as error:
             problems += [str(error)] if called else []
     return tables, problems

@@ -36,12 +36,16 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table's text: `cells (rows, columns)`, the line each row is on, and its header if any."""
+    """A table's text: `cells (rows, columns)`, the line each row is on, and its header if any.
+
+    It is `reordered` if it had a column of row numbers, and they did not increase.
+    """
 
     cells: np.ndarray
     lines: list[int]
     header: list[str] | None
     source: str
+    reordered: bool = False
 
     def frame(self) -> pd.DataFrame:
         """The text by column name, indexed by line."""
@@ -132,13 +136,13 @@ def read_sheet(path: FilePath, expected: Sequence[str] = ()) -> Sheet:
     if delimiter == " ":
         _check_widths(rows, width, source)
     cells = np.array([row + [""] * (width - len(row)) for row in body], dtype=object)
-    cells = cells.reshape(-1, width)
+    cells, reordered = cells.reshape(-1, width), False
     if header is not None:
         used = [i for i, name in enumerate(header) if name or any(cells[:, i])]
         if len(used) > 1 and _row_numbers(header[used[0]], cells[:, used[0]]):
-            used = used[1:]
+            reordered = bool((np.diff(to_numbers(cells[:, used.pop(0)])[0]) <= 0).any())
         cells, header = cells[:, used], [header[index] for index in used]
-    return Sheet(cells, lines, header, source)
+    return Sheet(cells, lines, header, source, reordered)
 
 
 def _as_spelt(expected: Sequence[str], rows: Lines) -> Sequence[str]:
