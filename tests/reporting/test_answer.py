@@ -10,6 +10,7 @@ import torchcal
 from tests import toys
 from tests.reporting.scenes import maps_in, projection_of, words_in
 from torchcal import Field, Grid, Marks, Output, Posterior
+from torchcal.calibration.posterior import CalibratedFlood
 from torchcal.core.observations import Measured
 from torchcal.core.supports import Scalar, TimeAxis
 from torchcal.reporting.answer import opening, rounded
@@ -152,3 +153,51 @@ def test_the_band_is_checked_against_a_known_reality(surveyed, tmp_path):
     assert f"inside the 90% range at {reality.scores['coverage90']:.0%} of the" in text
     assert f"the real flood covers {hectares:.2f} hectares, above the range" in text
     assert "End." in text
+
+
+def marks_shown(posterior, observations, folder):
+    projection = projection_of(toys.FINE, toys.REAL)
+    write_run_report(folder / "r.html", posterior, projection, observations=observations)
+    return maps_in((folder / "r.html").read_text(encoding="utf-8"))[0]["marks"]
+
+
+@pytest.mark.parametrize("other", ["a/more_marks.csv", "b/marks.csv"])
+def test_a_bad_mark_leaves_its_namesake_in_another_file_alone(other, tmp_path):
+    sources = ["a/marks.csv", other]
+    posterior = replace(
+        toys.posterior_of(),
+        warnings=[f"{other}: 1 of 9 readings are left out: M1 (5 where the fit has 3)."],
+        floods=(CalibratedFlood("1", sources),),
+    )
+    seen = [Marks(toys.FINE.points[:1], [1.0], names=["M1"], source=each) for each in sources]
+    assert [each["left_out"] for each in marks_shown(posterior, seen, tmp_path)] == [False, True]
+
+
+def test_a_file_that_is_listed_twice_is_shown_twice_with_each_datum(tmp_path):
+    cells = np.flatnonzero(toys.REAL > 0.2)[:4]
+    seen = [
+        Marks(toys.FINE.points[some], [1.0, 1.0], datum_offset="infer", source="stn.csv")
+        for some in (cells[:2], cells[2:])
+    ]
+    posterior = toys.posterior_of()
+    datums = {f"datum_offset_{n}": (("chain", "draw"), np.full((2, 200), n / 4)) for n in (1, 2)}
+    posterior = replace(
+        posterior,
+        draws=posterior.draws.assign(datums),
+        floods=(CalibratedFlood("1", ["stn.csv"] * 2),),
+    )
+    shown = marks_shown(posterior, seen, tmp_path)
+    assert [each["observed"] for each in shown] == [1.25, 1.25, 1.5, 1.5]
+
+
+@pytest.mark.parametrize(("likelihood", "left_out"), [("local", True), ("reduced", False)])
+def test_suspects_are_said_to_be_left_out_only_if_they_were(wrong, likelihood, left_out, tmp_path):
+    (flood,), (compared,) = wrong.floods, wrong.fit.comparisons
+    fit = replace(wrong.fit, comparisons=(replace(compared, suspects=("row 7",)),), checks=())
+    posterior = replace(
+        wrong, floods=(replace(flood, fit=fit, error=None),), method={"likelihood": likelihood}
+    )
+    torchcal.report(posterior, tmp_path / "r.html")
+    text = words_in((tmp_path / "r.html").read_text(encoding="utf-8"))
+    assert "the worst first: row 7." in text
+    assert ("Left out as suspect" in text) == left_out

@@ -37,3 +37,10 @@ def test_curves_show_values_between_gaps(support):
     FigureCanvasAgg(figure).draw()
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), values)
     assert ax.lines[0].get_marker() == "o"
+
+
+def test_a_legend_keeps_a_name_that_starts_with_an_underscore():
+    _, (ax,) = panels(1)
+    for name in ("fit", "_gauge.csv"):
+        draw(ax, TimeAxis([0, 1]), [1, 2], legend=name)
+    assert ax.get_legend().get_texts()[-1].get_text().endswith("_gauge.csv")

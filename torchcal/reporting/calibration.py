@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from torchcal.calibration.posterior import CalibratedFlood, Posterior
+from torchcal.calibration.posterior import Posterior
 from torchcal.core.errors import listing
 from torchcal.reporting.answer import opening
 from torchcal.reporting.draws import Truth, marginals, pairs, traces
@@ -64,8 +64,7 @@ def write_calibration_report(
     add_parameters(page, posterior, truth)
     if scenes:
         with page.fold("The fit to each observation"):
-            for flood in scenes:
-                _misfits(page, flood)
+            _misfits(page, posterior)
     add_marks(page, *scenes.values())
     _details(page, posterior, truth)
     page.write(path)
@@ -96,9 +95,11 @@ def _details(page: Page, posterior: Posterior, truth: Truth) -> None:
         page.figure(traces(posterior), "Each chain's draws. Chains that agree form one even band.")
 
 
-def _misfits(page: Page, flood: CalibratedFlood) -> None:
-    for each in flood.fit.comparisons if flood.fit else ():
+def _misfits(page: Page, posterior: Posterior) -> None:
+    kept = posterior.method.get("likelihood") == "reduced"
+    fate = "Suspect, but kept by the published likelihood" if kept else "Left out as suspect"
+    for each in (c for flood in posterior.floods if flood.fit for c in flood.fit.comparisons):
         page.heading(f"Fit to {PurePath(each.source).name}")
         page.text(f"The misfit is {each.misfit:.2f} times what noise and emulator error explain.")
         if each.suspects:
-            page.text(f"Left out as suspect, the worst first: {listing(each.suspects, most=50)}.")
+            page.text(f"{fate}, the worst first: {listing(each.suspects, most=50)}.")

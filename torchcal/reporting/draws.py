@@ -12,7 +12,7 @@ from torchcal.core.parameters import Parameter, ParameterSpace
 from torchcal.reporting.colours import POSTERIOR, PRIOR, TRUTH
 from torchcal.reporting.maps import literal, panels, styled
 
-MOST_PAIRED = 6
+_MOST_PAIRED = 6
 _POINTS, _BINS = 1500, 50
 
 Truth = Mapping[str, float] | None
@@ -26,7 +26,7 @@ def pairs(
 
     `after` and `before` are `(draws, parameters)`.
     """
-    best = np.argsort(after.std(axis=0) / before.std(axis=0).clip(1e-300))[:MOST_PAIRED]
+    best = np.argsort(after.std(axis=0) / before.std(axis=0).clip(1e-300))[:_MOST_PAIRED]
     shown = [space.parameters[column] for column in sorted(best)]
     layers = [
         (dict(zip(space.names, draws.T, strict=True)), colour)

@@ -37,19 +37,19 @@ def write_events_report(result: EventValidation, path: str | os.PathLike[str]) -
     if result.metrics["rmse"] is not None:
         page.heading("Error of depth")
         page.figure(
-            error_maps(result),
+            _error_maps(result),
             "Each cell's RMSE through time, averaged over the events. The scales differ.",
         )
     page.heading("Flooded area through time")
     order = np.argsort([each["csi"] or 0 for each in events], kind="stable")
     shown = [result.events[row] for row in sorted(order[:_MOST_CURVES])]
     which = "Every event" if len(shown) == len(events) else "The events with the lowest CSI"
-    page.figure(area_curves(result, shown), f"{which}, as predicted when left out.")
+    page.figure(_area_curves(result, shown), f"{which}, as predicted when left out.")
     page.heading("Hits, misses and false alarms")
     for row, rank in ((order[len(order) // 2], "median"), (order[0], "lowest")):
         event = result.events[row]
         caption = f"The peak extent of {event.name}, the event with the {rank} CSI."
-        page.figure(outcome_maps(result, event), caption)
+        page.figure(_outcome_maps(result, event), caption)
     pairs = [name for label in _COLUMNS.values() for name in (label, f"coarse {label}")]
     rows = []
     for each in events:
@@ -76,7 +76,7 @@ def _headline(result: EventValidation) -> str:
     )
 
 
-def error_maps(result: EventValidation) -> Figure:
+def _error_maps(result: EventValidation) -> Figure:
     """The mean over events of each cell's RMSE, upskilled and coarse."""
     figure, axes = panels(2, result.support)
     label = labelled("RMSE", result.units)
@@ -88,7 +88,7 @@ def error_maps(result: EventValidation) -> Figure:
     return figure
 
 
-def area_curves(result: EventValidation, events: list[HeldOut]) -> Figure:
+def _area_curves(result: EventValidation, events: list[HeldOut]) -> Figure:
     """Each event's flooded area through time."""
     columns = min(len(events), 3)
     rows = -(-len(events) // columns)
@@ -118,7 +118,7 @@ def _area_unit(result: EventValidation) -> tuple[float, str]:
     return 100 / result.support.areas[~result.gaps].sum(), "flooded area (% of the map)"
 
 
-def outcome_maps(result: EventValidation, event: HeldOut) -> Figure:
+def _outcome_maps(result: EventValidation, event: HeldOut) -> Figure:
     """Where an event's peak extent is right and wrong, upskilled and coarse."""
     figure, axes = panels(2, result.support)
     for ax, (kind, title) in zip(axes, _KINDS.items(), strict=True):

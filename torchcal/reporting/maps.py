@@ -23,8 +23,9 @@ _MOST_CELLS = {"grid": 250_000, "mesh": 20_000}
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib shows as it is, and never takes for mathematics."""
-    return str(text).replace("$", r"\$")
+    """Text that matplotlib neither takes for mathematics nor, for a leading `_`, leaves out."""
+    plain = str(text).replace("$", r"\$")
+    return "\N{ZERO WIDTH SPACE}" * plain.startswith("_") + plain
 
 
 def labelled(name: object, units: str | None) -> str:
@@ -116,9 +117,7 @@ def _reduced(support: Support, values: np.ndarray) -> tuple[Support, np.ndarray]
     if not isinstance(support, Grid | Mesh) or support.size <= _MOST_CELLS[support.kind]:
         return support, values.astype(float)
     pixels = pixels_of(support, lambda cells: abs(1.0 * values[cells]), _MOST_CELLS["grid"])
-    return Grid(pixels.grid.rows, pixels.grid.columns) if support.bare else pixels.grid, pixels.of(
-        values
-    )
+    return Grid(*pixels.grid.shape) if support.bare else pixels.grid, pixels.of(values)
 
 
 def _colormap(colours: Ramp | Colormap) -> Colormap:

@@ -63,9 +63,8 @@ def _along(ax: Axes, parameter: Parameter, label: str) -> None:
     ax.set_ylabel(literal(label), fontsize=9)
 
 
-def _legend(ax: Axes, names: list[str]) -> None:
-    """Named here, since matplotlib leaves out a label that starts with an underscore."""
-    names = [f"\u200b{literal(name)}" for name in names]
+def _legend(ax: Axes, study: Study) -> None:
+    names = [literal(f"{level.name} ({len(level):,})") for level in study.levels]
     ax.legend(ax.lines, names, fontsize=8, frameon=False, ncols=3, loc=(0, 1))
 
 
@@ -115,7 +114,7 @@ def _design(ax: Axes, study: Study) -> None:
         scale(ax, "y", others[0])
     else:
         ax.set(yticks=[], ylim=(-1, len(study.levels)))
-    _legend(ax, [f"{level.name} ({len(level):,})" for level in study.levels])
+    _legend(ax, study)
 
 
 def _numbers(study: Study, label: str) -> Figure:
@@ -127,7 +126,7 @@ def _numbers(study: Study, label: str) -> Figure:
             places = jittered(parameter, settings[rows])
             ax.plot(places, values, ".", ms=4, color=_colour(study, index))
             _along(ax, parameter, label)
-    _legend(axes[0], [f"{level.name} ({len(level):,})" for level in study.levels])
+    _legend(axes[0], study)
     return figure
 
 

@@ -62,8 +62,8 @@ class Page:
     def heading(self, text: str) -> None:
         self._blocks.append({"kind": "heading", "text": text})
 
-    def text(self, text: str) -> None:
-        self._blocks.append({"kind": "text", "text": text})
+    def text(self, *paragraphs: str) -> None:
+        self._blocks += [{"kind": "text", "text": each} for each in paragraphs]
 
     def warning(self, text: str) -> None:
         self._blocks.append({"kind": "warning", "text": text})

@@ -72,8 +72,7 @@ def _spread(parameter: Parameter, draws: np.ndarray) -> Spread:
 
 def add_findings(page: Page, posterior: Posterior) -> None:
     """What is determined, what each flood had of its own, and what each observation adds."""
-    for sentence in split_findings(posterior)[0]:
-        page.text(sentence)
+    page.text(*split_findings(posterior)[0])
     if any(each.fixed or each.own for each in posterior.floods):
         _floods(page, posterior)
     if posterior.contributions:
@@ -81,8 +80,7 @@ def add_findings(page: Page, posterior: Posterior) -> None:
 
 
 def add_checks(page: Page, posterior: Posterior) -> None:
-    for sentence in split_findings(posterior)[1] or ["Nothing could be held back."]:
-        page.text(sentence)
+    page.text(*split_findings(posterior)[1] or ["Nothing could be held back."])
     if posterior.checks:
         named = (row | {"source": PurePath(row["source"]).name} for row in posterior.checks)
         rows = [[row[key] for key in _CHECK_COLUMNS] for row in named]

@@ -20,8 +20,7 @@ def write_reality_report(result: RealityValidation, path: str | os.PathLike[str]
         "emulator's cells, stood in for real floods. Each was observed with noise of sd "
         f"{result.noise:.3g}, calibrated and projected. Scores are over its wet cells.",
     )
-    for sentence in result.metrics["findings"]:
-        page.text(sentence)
+    page.text(*result.metrics["findings"])
     page.table(*result.table())
     page.figure(
         _by_flood(result),
@@ -42,8 +41,7 @@ def write_reality_report(result: RealityValidation, path: str | os.PathLike[str]
                 "that value's rank in its posterior. A pile at one end is a shift between levels.",
             )
     with page.fold("The emulator"):
-        for line in result.emulator.describe().splitlines():
-            page.text(line)
+        page.text(*result.emulator.describe().splitlines())
     page.write(path)
 
 

@@ -47,20 +47,18 @@ def write_run_report(
     `closing` sentences follow the check against them.
     """
     page = Page(f"Calibrated {projection.output.name}")
-    others = (each.observation for each in comparisons)
-    seen = {each.source: each for each in (*others, *observations)}
-    scene = projected_scene(projection, list(seen.values()), posterior)
+    used = {each.source for each in observations}
+    others = [each.observation for each in comparisons if each.observation.source not in used]
+    scene = projected_scene(projection, [*observations, *others], posterior)
     scene = replace(scene, reality=reality.observed if reality else None)
     add_opening(page, scene, projection, posterior, comparisons)
     add_parameters(page, posterior, truth)
     if reality:
         page.heading("Checked against the known reality")
-        for sentence in against_reality(projection, reality):
-            page.text(sentence)
+        page.text(*against_reality(projection, reality))
         if isinstance(scene.support, Grid | Mesh):
             page.text("The map's layer Reality shows where the range holds.")
-    for sentence in closing:
-        page.text(sentence)
+    page.text(*closing)
     add_marks(page, scene)
     add_scores(page, comparisons)
     with page.fold("The parameters in detail"):
@@ -71,8 +69,8 @@ def write_run_report(
         add_sampler(page, posterior, truth)
         page.text(_FIGURES)
     with page.fold("How this was made"):
-        for line in emulator.describe().splitlines() if emulator else ():
-            page.text(line)
+        if emulator:
+            page.text(*emulator.describe().splitlines())
         add_making(page, projection)
     page.write(path)
 

@@ -124,7 +124,11 @@ def projected_scene(
         (maps["q05"].values.ravel(), maps["q95"].values.ravel()),
         {float(each["threshold"]): each.values.ravel() for each in maps["probability"]},
     )
-    placed = (_on_datum(each, posterior) for each in observations)
+    sources = [each.source for each in observations]
+    placed = (
+        _on_datum(each, posterior, sources[:index].count(each.source))
+        for index, each in enumerate(observations)
+    )
     seen = (_observed(each, scene, posterior) for each in placed if each)
     return replace(scene, seen=tuple(seen), fitted_to=files_used(posterior))
 
@@ -172,7 +176,7 @@ def _observed(
         labels,
         values[inside].clip(0) if scene.is_depth else values[inside],
         best.flat[cells[inside]],
-        _named(labels, _suspects(posterior, name) if posterior else ()),
+        _named(labels, _suspects(posterior, observation.source) if posterior else ()),
     )
 
 
@@ -194,29 +198,44 @@ def _sampled(
     return np.where(cells >= 0, seen.flat[cells], np.nan), modelled
 
 
-def _on_datum(observation: Observation, posterior: "Posterior | None") -> Observation | None:
-    """With the datum that calibration inferred for it; None if that cannot be told from others."""
+def _on_datum(
+    observation: Observation, posterior: "Posterior | None", earlier: int
+) -> Observation | None:
+    """With the datum that calibration inferred for it; None if that cannot be told from others.
+
+    So many `earlier` observations came from the same file.
+    """
     if isinstance(observation, Extent) or observation.datum_offset != "infer" or not posterior:
         return observation
-    rows, first = posterior.summary["errors"], posterior.floods[:1]
+    rows = posterior.summary["errors"]
     names = [name for name in rows if name.startswith("datum_offset")]
-    if len(names) > 1 and len(posterior.floods) == 1 and observation.source in first[0].sources:
-        names = [f"datum_offset_{first[0].sources.index(observation.source) + 1}"]
+    if len(names) > 1 and len(posterior.floods) == 1:
+        sources = enumerate(posterior.floods[0].sources, start=1)
+        names = [f"datum_offset_{n}" for n, source in sources if source == observation.source]
+        names = names[earlier : earlier + 1]
     if len(names) != 1 or names[0] not in rows:
         return None
     return replace(observation, datum_offset=rows[names[0]]["mean"])
 
 
-def _suspects(posterior: "Posterior", name: str) -> list[str]:
-    """Texts that name the readings of a file that were left out. Only the warning is saved."""
-    fits = (flood.fit for flood in posterior.floods if flood.fit)
-    ours = (c for fit in fits for c in fit.comparisons if PurePath(c.source).name == name)
-    warned = [each for each in posterior.warnings if f"{name}: " in each and "left out: " in each]
-    return [text for each in ours for text in each.suspects] or warned
+def _suspects(posterior: "Posterior", source: str) -> list[str]:
+    """Texts that name the readings of a file that were left out. Only the warning is saved.
+
+    A path that calibration did not see may be the same file from another folder, so goes by name.
+    """
+    known = any(source in flood.sources for flood in posterior.floods)
+
+    def ours(other: str) -> bool:
+        return other == source if known else PurePath(other).name == PurePath(source).name
+
+    compared = (each for flood in posterior.floods if flood.fit for each in flood.fit.comparisons)
+    found = (re.match(r"(.*?): \d+ of \d+ .*?left out: (.*)", each) for each in posterior.warnings)
+    warned = [each[2] for each in found if each and ours(each[1])]
+    return [text for each in compared if ours(each.source) for text in each.suspects] or warned
 
 
 def _named(labels: Sequence[str], suspects: Sequence[str]) -> np.ndarray:
     """Which labels stand in a list of suspects such as `M7 (2.3 where the fit has 1.2)`."""
-    listed = ", ".join(each.split("left out: ", 1)[-1] for each in suspects)
-    names = set(re.split(r" \([^()]+ where the fit has [^()]+\)(?:, )?", listed)[:-1])
+    after = r" \([^()]+ where the fit has [^()]+\)(?:, )?"
+    names = {name for each in suspects for name in re.split(after, each)[:-1]}
     return np.array([label in names for label in labels], dtype=bool)

@@ -65,8 +65,7 @@ def write_validation_report(result: Validation, path: str | os.PathLike[str]) ->
             page.table(*result.recovery.table())
             page.figure(recovery_figure(result.recovery), _RECOVERY)
     with page.fold("The emulator"):
-        for line in result.emulator.describe().splitlines():
-            page.text(line)
+        page.text(*result.emulator.describe().splitlines())
     page.write(path)
 
 

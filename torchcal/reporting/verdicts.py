@@ -111,7 +111,7 @@ def _left_out(row: dict[str, Any]) -> Trial:
     return Trial(held, row["blocks"], sentence)
 
 
-def scored_trial(comparison: Scored) -> Trial | None:
+def _scored_trial(comparison: Scored) -> Trial | None:
     """None for a wet/dry image, and where nothing is wet."""
     scores = comparison.scores
     if not (count := scores.get("band_count")):
@@ -126,7 +126,7 @@ def scored_trial(comparison: Scored) -> Trial | None:
 def _check(posterior: Posterior | None, comparisons: Sequence[Scored]) -> Card:
     used = files_used(posterior)
     unused = [each for each in comparisons if PurePath(each.observation.source).name not in used]
-    trials = [trial for trial in map(scored_trial, unused) if trial]
+    trials = [trial for trial in map(_scored_trial, unused) if trial]
     trials += map(_left_out, posterior.checks if posterior else ())
     if not trials:
         why = "No observation could be held back" if posterior else "The 90% range met no readings"
