@@ -88,3 +88,4 @@ nav:
       - Speed and size: benchmarks/speed.md
       - Upskilling: benchmarks/upskilling.md
       - Inverse networks: benchmarks/inversion.md
+      - Simulators: benchmarks/simulators.md
