@@ -117,7 +117,8 @@ def _reduced(support: Support, values: np.ndarray) -> tuple[Support, np.ndarray]
     if not isinstance(support, Grid | Mesh) or support.size <= _MOST_CELLS[support.kind]:
         return support, values.astype(float)
     pixels = pixels_of(support, lambda cells: abs(1.0 * values[cells]), _MOST_CELLS["grid"])
-    return Grid(*pixels.grid.shape) if support.bare else pixels.grid, pixels.of(values)
+    grid = Grid(pixels.grid.rows, pixels.grid.columns) if support.bare else pixels.grid
+    return grid, pixels.of(values)
 
 
 def _colormap(colours: Ramp | Colormap) -> Colormap:
