@@ -18,6 +18,7 @@ from tests.emulation.test_saved import FIXTURES
 from torchcal import Grid, InputError, Level, Output, Study
 from torchcal.core import blocks, workers
 from torchcal.core.blocks import Blocked
+from torchcal.core.supports import TimeAxis
 from torchcal.emulation.basis import lifting, limits
 from torchcal.emulation.basis.components import Basis
 from torchcal.emulation.basis.reduction import reduce_study
@@ -195,6 +196,18 @@ def test_a_rare_run_is_among_those_that_make_the_basis():
     assert reduction.basis.reconstruct(reduction.coefficients[0]) == pytest.approx(runs)
     left = reduction.truncation[reduction.checked == 123][0]
     assert left == pytest.approx(runs[123])
+
+
+@pytest.mark.parametrize("usual", [0.0, 0.1])
+def test_a_small_variable_that_moves_in_no_chosen_run_stays_at_its_mean(usual):
+    x = toys.design(500, 0)
+    runs = np.column_stack([x[:, 0], 1e-3 * x[:, 1], np.full(500, usual)])
+    runs[123, 2] += 1e-6
+    study = Study(toys.RANGES, [Level("f", x, runs, support=TimeAxis(np.arange(3)))])
+    reduction = reduce_study(study, config(), 20)
+    assert 123 not in reduction.checked and reduction.varying.tolist() == [0, 1]
+    assert reduction.basis.reconstruct(reduction.coefficients[0]) == pytest.approx(runs[:, :2])
+    assert reduction.background[2] == pytest.approx(usual + 1e-6 / 500)
 
 
 @pytest.mark.parametrize("cells", [1, 20, 200])

@@ -1,9 +1,11 @@
 """Outputs of very different size in one vector, each of which needs components of its own."""
 
+from functools import partial
+
 import numpy as np
 
 from torchcal.core.supports import Grid, Support, TimeAxis
-from torchcal.emulation.basis.runs import Block, Runs
+from torchcal.emulation.basis.runs import Block, Runs, rows_of
 
 # Along one variable the spread changes gradually; a step by this factor starts another.
 _JUMP = 5
@@ -21,22 +23,25 @@ def size_groups(runs: Runs) -> np.ndarray:
     groups = np.zeros(len(varying), np.uint8)
     if not (isinstance(support, TimeAxis) or _is_table(support)):
         return groups
-    spread = np.concatenate(list(runs.over_own_cells(-1, _spread)))
+    spread = np.concatenate(list(runs.over_own_cells(-1, partial(_spread, runs.chosen[-1]))))
+    moving = np.flatnonzero(spread)  # a group of cells that no chosen run moves would have no basis
+    spread, varying = spread[moving], varying[moving]
     if isinstance(support, TimeAxis):
-        variable = np.r_[0, abs(np.diff(np.log(spread.clip(1e-300)))) > np.log(_JUMP)].cumsum()
+        variable = np.r_[0, abs(np.diff(np.log(spread))) > np.log(_JUMP)].cumsum()
     else:
         variable = np.unravel_index(varying, support.shape)[int(np.argmin(support.shape))]
     sizes = np.zeros(variable.max() + 1)
     np.maximum.at(sizes, variable, spread)
     size = sizes[variable]
     for group in range(_MOST_GROUPS - 1):
-        if (left := groups == group).any():
-            groups[left & (size * _APART < size[left].max())] = group + 1
+        if (left := groups[moving] == group).any():
+            groups[moving[left & (size * _APART < size[left].max())]] = group + 1
     return groups
 
 
-def _spread(block: Block) -> np.ndarray:
-    return block.latent().std(axis=0)
+def _spread(rows: np.ndarray, block: Block) -> np.ndarray:
+    values = rows_of(block.latent(), rows)
+    return (values - values[0]).std(axis=0)
 
 
 def _is_table(support: Support) -> bool:
