@@ -162,6 +162,7 @@ def test_a_saved_sparse_emulator_keeps_its_predictions():
         ("auto", 100_000, 32, 1000),
         (None, 3000, 1, None),
         (50, 100, 1, 50),
+        (np.int64(50), 100, 1, 50),
     ],
 )
 def test_the_gp_suits_the_study_unless_it_is_forced(given, runs, components, inducing):

@@ -1,6 +1,7 @@
 """The keys of `configs/model/` for emulators."""
 
 import os
+from numbers import Integral
 from typing import Any, Literal, Self
 
 from pydantic import (
@@ -92,7 +93,7 @@ class ModelConfig(Config):
     @field_validator("inducing", mode="before")
     @classmethod
     def _in_range(cls, value: Any) -> Any:
-        number = type(value) is int and _FEWEST_INDUCING <= value <= MOST_FACTORISED
+        number = isinstance(value, Integral) and _FEWEST_INDUCING <= int(value) <= MOST_FACTORISED
         if not (number or value in ("auto", None)):
             raise ValueError(
                 f"give auto, null for the exact GP, or a number from {_FEWEST_INDUCING} to "
