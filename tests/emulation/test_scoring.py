@@ -9,7 +9,7 @@ from torch.autograd.functional import jacobian
 
 from tests.emulation.test_gp import PROFILES, SPACE, build
 from torchcal.emulation.config import ModelConfig, RhoPrior, ScalePrior
-from torchcal.emulation.fit import starts
+from torchcal.emulation.fit import screening, starts
 from torchcal.emulation.fit.screening import LENGTHS, NOISE, SD, screened
 from torchcal.emulation.gp.custom import build_gp
 from torchcal.emulation.gp.hyperpriors import Hyperprior, attribute
@@ -95,6 +95,16 @@ def test_screening_tells_rough_from_noisy_and_finds_the_scale():
     assert quiet[0] < noisy[0] and noisy[3] < quiet[3]
     assert (pair[LENGTHS][0, 1] < pair[LENGTHS][0, 0]).all()
     assert (pair[SD][0, 2] - pair[SD][0, 1]).item() == pytest.approx(np.log(3))
+
+
+def test_screening_is_the_same_with_one_covariance_at_a_time(monkeypatch):
+    x = np.random.default_rng(0).uniform(-1, 2, (30, 2))
+    gp, sizes = one_level(x, np.sin([x.sum(axis=1), 4 * x[:, 0]])), set()
+    whole, factorise = screened(gp), screening.factorise
+    monkeypatch.setattr("torchcal.emulation.gp.predictor.BLOCK", len(x) ** 2)
+    monkeypatch.setattr(screening, "factorise", lambda *a: sizes.add(len(a[0])) or factorise(*a))
+    torch.testing.assert_close(screened(gp), whole)
+    assert sizes == {1}
 
 
 def test_a_component_keeps_the_best_of_the_starts_that_are_wanted():

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcal.emulation.gp.exact import MultiFidelityGP, Values
 from torchcal.emulation.gp.marginal import factorise
+from torchcal.emulation.gp.predictor import in_parts
 
 LENGTHS, SD, NOISE = "covar_module.log_lengthscale", "covar_module.log_sd", "likelihood.log_noise"
 # Logarithms of factors on all lengthscales: from a few runs apart to several ranges.
@@ -27,16 +28,20 @@ def screened(gp: MultiFidelityGP) -> tuple[Values, Tensor]:
     kernel, candidates = gp.covar_module, _candidates(gp)
     batch = gp.varying(candidates)
     x = batch.inputs(*batch.train_inputs)
-    factor, failed = factorise(batch.covar_module.forward(x, x), batch.noise(x))
-    white = torch.linalg.solve_triangular(factor, gp.train_targets.T, upper=False)
-    scales = white.square().mean(dim=1).clamp_min(1e-12).log()  # (candidates, components)
-    losses = 0.5 * len(x) * scales + factor.diagonal(0, 1, 2).log().sum(dim=1, keepdim=True)
+    noise, scores = batch.noise(x), []
+    for some, part in in_parts(batch.covar_module, len(x) ** 2):
+        factor, failed = factorise(part.forward(x, x), noise[some])
+        white = torch.linalg.solve_triangular(factor, gp.train_targets.T, upper=False)
+        volume = factor.diagonal(0, 1, 2).log().sum(dim=1).where(~failed, torch.inf)
+        scores.append((white.square().mean(dim=1), volume))
+    squares, volume = map(torch.cat, zip(*scores, strict=True))
+    scales = squares.clamp_min(1e-12).log()  # (candidates, components)
+    losses = 0.5 * len(x) * scales + volume[:, None]
     losses -= kernel.log_lengthscale_prior.log_prob(candidates[LENGTHS]).sum(dim=-1)
     losses -= kernel.log_sd_prior.log_prob(scales / 2)
     losses -= gp.likelihood.log_noise_prior.log_prob(candidates[NOISE] + scales)
     quiet = candidates[NOISE] < _QUIET
-    allowed = torch.stack([quiet, ~quiet]) & ~failed[:, None]
-    least, best = losses.where(allowed, torch.inf).min(dim=1)
+    least, best = losses.where(torch.stack([quiet, ~quiet]), torch.inf).min(dim=1)
     starts, scale = {key: each[best] for key, each in candidates.items()}, scales.gather(0, best)
     return starts | {SD: scale[..., None] / 2, NOISE: starts[NOISE] + scale[..., None]}, least
 
