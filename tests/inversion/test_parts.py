@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse, stats
 
+from torchcal import Level, Study
+from torchcal.core.supports import TimeAxis
 from torchcal.emulation.basis.components import Basis
 from torchcal.formats.presets import preset
 from torchcal.inversion import conformal
@@ -126,3 +129,17 @@ def test_emulated_runs_err_as_their_neighbours_do(linear):
     expected = weights @ np.square(runs.errors).sum(axis=1)
     drawn = runs.sample(unit, 20_000, random)[1]
     assert drawn.var(axis=0).sum() == pytest.approx(expected, rel=0.03)
+
+
+def test_memory_does_not_grow_with_the_square_of_the_runs(linear, monkeypatch):
+    monkeypatch.setattr("torchcal.inversion.problem._MOST_DECOMPOSED", 300)
+    x = np.random.default_rng(0).uniform([0, 10], [1, 30], (3000, 2))
+    level = Level("runs", x, linear.simulate(x)[:, ::8], support=TimeAxis(np.arange(20)))
+    study, config = Study(linear.study.space, [level]), preset("model", "inverse")
+    tracemalloc.start()
+    problem = Problem.of(study, InverseConfig.check(config), 0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * len(x) ** 2
+    restored = problem.basis.reconstruct(problem.basis.project(problem.runs))
+    np.testing.assert_allclose(restored, problem.runs)

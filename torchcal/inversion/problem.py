@@ -1,5 +1,6 @@
 """A study made ready for an inverse network: its runs split, and a basis for runs and noise."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ LEAST_HELD_OUT = 4
 COMPONENTS = 128
 _RUN_COMPONENTS = 40
 _PROBES = 256
+# The inner products of so many runs take 128 MB. More of them add nothing to the leading patterns.
+_MOST_DECOMPOSED = 4000
 
 
 class Cases(NamedTuple):
@@ -174,7 +177,7 @@ def _basis(
     runs: np.ndarray, noise: Noise, random: np.random.Generator
 ) -> tuple[Basis, Noise, Noise]:
     """The leading components of the runs, then of the noise, which let a network recognise it."""
-    own = Basis.of(runs).leading(_RUN_COMPONENTS)
+    own = Basis.of(runs[:: math.ceil(len(runs) / _MOST_DECOMPOSED)]).leading(_RUN_COMPONENTS)
     if noise.size <= COMPONENTS:
         vectors = np.eye(noise.size)
     else:
