@@ -13,6 +13,7 @@ from scipy import stats
 from tests.emulation.test_gp import SPACE, build, dense
 from torchcal.emulation.gp import predictor as exact
 from torchcal.emulation.gp import sparse
+from torchcal.emulation.gp.cholesky import least_squares
 from torchcal.emulation.gp.custom import build_gp
 from torchcal.emulation.gp.predictor import Predictor
 from torchcal.emulation.gp.predictors import predictor_of
@@ -151,9 +152,7 @@ def test_least_squares_is_the_same_in_any_blocks(count, sizes):
     random = np.random.default_rng(count)
     features, y = random.normal(size=(count, sum(sizes))), random.normal(size=(sum(sizes), 2))
     blocks = torch.tensor(features[None]).split(sizes, 2), torch.tensor(y[None]).split(sizes, 1)
-    factor, weights, form = (
-        each[0].numpy() for each in sparse.least_squares(zip(*blocks, strict=True))
-    )
+    factor, weights, form = (each[0].numpy() for each in least_squares(zip(*blocks, strict=True)))
     solved = np.linalg.solve(features.T @ features + np.eye(len(y)), y)
     assert factor @ factor.T == pytest.approx(features @ features.T + np.eye(count))
     assert weights == pytest.approx(features @ solved)

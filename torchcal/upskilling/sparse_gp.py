@@ -2,7 +2,9 @@
 
 A batch holds `gps` processes, each with its own kernel and inducing points, and each predicting
 `outputs` coefficients that differ only in scale. The best variational distribution and scales
-have closed forms, so only the kernel, the noise and the inducing points are searched.
+have closed forms, so only the kernel, the noise and the inducing points are searched. The
+emulator's sparse GP has other kernels and fits them exactly on a sample, so the two share only
+their algebra.
 """
 
 import math
@@ -17,10 +19,8 @@ from torch import Tensor
 from torchcal.core.layouts import spread_out
 from torchcal.emulation.fit.module import GPFit
 from torchcal.emulation.fit.trainer import TrainerOptions
+from torchcal.emulation.gp.cholesky import least_squares, ridged_factor, whitened
 from torchcal.emulation.gp.matern import FusedMatern
-from torchcal.emulation.gp.noise import ridged_factor
-from torchcal.emulation.gp.predictor import whitened
-from torchcal.emulation.gp.sparse import least_squares
 
 JITTER = 1e-8
 _MOST_FITTED = 4096  # snapshots in the search for the kernel; all of them condition the result

@@ -7,8 +7,8 @@ dozens of candidates cost less than one step of the search.
 import torch
 from torch import Tensor
 
+from torchcal.emulation.gp.cholesky import factorise, whitened
 from torchcal.emulation.gp.exact import MultiFidelityGP, Values
-from torchcal.emulation.gp.marginal import factorise
 from torchcal.emulation.gp.predictor import in_parts
 
 LENGTHS, SD, NOISE = "covar_module.log_lengthscale", "covar_module.log_sd", "likelihood.log_noise"
@@ -31,7 +31,7 @@ def screened(gp: MultiFidelityGP) -> tuple[Values, Tensor]:
     noise, scores = batch.noise(x), []
     for some, part in in_parts(batch.covar_module, len(x) ** 2):
         factor, failed = factorise(part.forward(x, x), noise[some])
-        white = torch.linalg.solve_triangular(factor, gp.train_targets.T, upper=False)
+        white = whitened(gp.train_targets.T, factor)
         volume = factor.diagonal(0, 1, 2).log().sum(dim=1).where(~failed, torch.inf)
         scores.append((white.square().mean(dim=1), volume))
     squares, volume = map(torch.cat, zip(*scores, strict=True))

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchcal.core.errors import InputError
 from torchcal.core.parameters import ParameterSpace
 from torchcal.emulation.config import ModelConfig
+from torchcal.emulation.gp.cholesky import factorise, trend_factors, whitened
 from torchcal.emulation.gp.features import InputMap
 from torchcal.emulation.gp.hyperpriors import Hyperprior
 from torchcal.emulation.gp.kernel import FidelityKernel
 from torchcal.emulation.gp.limits import Limits
-from torchcal.emulation.gp.marginal import factorise, trend_factors
 from torchcal.emulation.gp.matern import FusedMatern
 from torchcal.emulation.gp.noise import LevelLikelihood
 
@@ -165,7 +165,7 @@ class MultiFidelityGP(gpytorch.models.ExactGP):
         factor, _ = factorise(kernel(x, x), self.noise(x))
         white, unmixing = trend_factors(factor, self.fixed_terms(*self.train_inputs))
         cross = kernel(x, self.inputs(settings, level))
-        explained = torch.linalg.solve_triangular(factor, cross, upper=False)
+        explained = whitened(cross, factor)
         error = unmixing.mT @ (self.fixed_terms(settings, level).T - white.mT @ explained)
         return error.mT @ error
 

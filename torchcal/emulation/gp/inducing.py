@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchcal.core import progress
+from torchcal.emulation.gp.cholesky import whitened
 from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.left_out import sites, twins
-from torchcal.emulation.gp.predictor import in_parts, whitened
+from torchcal.emulation.gp.predictor import in_parts
 from torchcal.emulation.gp.sparse import Conditioned, SparseFidelityGP, inducing_factor
 
 # The first inducing runs are random, and about this many: enough to show where the errors are.

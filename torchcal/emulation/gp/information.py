@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchcal.emulation.gp.cholesky import back_solved, whitened
 from torchcal.emulation.gp.exact import MultiFidelityGP, Values
 from torchcal.emulation.gp.hyperpriors import attribute
 from torchcal.emulation.gp.kernel import FidelityKernel, first_row
@@ -63,14 +64,14 @@ class InformedPosterior(LogPosterior):
     @torch.inference_mode()
     def _information(self, values: Values, solved: Solved, below: Below | None = None) -> Tensor:
         gp, (x, factor, residuals) = self.model, solved
-        white = torch.linalg.solve_triangular(factor, residuals[..., None], upper=False)
-        weights = torch.linalg.solve_triangular(factor.mT, white, upper=True).mT
+        white = whitened(residuals[..., None], factor)
+        weights = back_solved(white, factor).mT
         changes = self._changes(values, x, weights)
         if below is not None:
             spread = 2 * gp.coupling[:, None, None] * (weights @ below.covariance)
             changes["coupling"] = spread + _SHIFT * below.mean[:, None]
         rows = torch.cat([changes[name] for name in values], dim=-2)
-        rows = torch.linalg.solve_triangular(factor, rows.mT, upper=False)
+        rows = whitened(rows.mT, factor)
         # The loss is exponential in the overall scale. This factor makes one step put that right.
         misfit = white.square().mean(dim=-2, keepdim=True).log().clamp(-3, 30)
         blocks = rows.mT @ rows * (-0.5 * (-misfit).expm1() / misfit).nan_to_num(0.5)

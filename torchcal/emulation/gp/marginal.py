@@ -8,6 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchcal.emulation.gp.cholesky import back_solved, factorise, whitened
 from torchcal.emulation.gp.hyperpriors import Slots
 
 # The losses `(problems,)`, alone or with their curvatures `(problems, values, values)`.
@@ -76,17 +77,6 @@ class LogPosterior(gpytorch.mlls.MarginalLogLikelihood):
             return -self.forward(*arguments)
 
 
-def factorise(covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Cholesky factors of covariance plus noise, and which of them failed."""
-    noisy = covariance.clone()
-    noisy.diagonal(dim1=-2, dim2=-1).add_(noise)
-    # The transpose of a symmetric matrix is itself, laid out as LAPACK wants it.
-    factor, failed = torch.linalg.cholesky_ex(noisy.mT)
-    if failed.any():
-        factor[failed > 0] = torch.eye(factor.shape[-1]).to(factor)
-    return factor, failed > 0
-
-
 class _LogMarginal(torch.autograd.Function):
     """The gradient by the covariance is (w w' - inverse) / 2, with w = inverse @ targets.
 
@@ -98,10 +88,10 @@ class _LogMarginal(torch.autograd.Function):
         ctx: Any, covariance: Tensor, noise: Tensor, targets: Tensor, free: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         factor, failed = factorise(covariance, noise)
-        white = torch.linalg.solve_triangular(factor, targets[..., None], upper=False)
+        white = whitened(targets[..., None], factor)
         value = -0.5 * white.square().sum(dim=(-2, -1)) - factor.diagonal(0, -2, -1).log().sum(-1)
         if free is not None:
-            loose = torch.linalg.solve_triangular(factor, free[..., None], upper=False)
+            loose = whitened(free[..., None], factor)
             volume = (1 + loose.square().sum(dim=-2, keepdim=True)).sqrt()
             value, white = value - volume.log()[..., 0, 0], torch.cat([white, loose / volume], -1)
         ctx.save_for_backward(factor, white)
@@ -113,7 +103,7 @@ class _LogMarginal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor, _: None) -> tuple[Tensor, Tensor, Tensor, None]:
         factor, white = ctx.saved_tensors
-        weights = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+        weights = back_solved(white, factor)
         gradient = torch.cholesky_inverse(factor).mT
         for column in weights.split(1, dim=-1):
             gradient.addcmul_(column, column.mT, value=-1)
@@ -124,13 +114,3 @@ class _LogMarginal(torch.autograd.Function):
             -upstream[..., None] * weights[..., 0],
             None,
         )
-
-
-def trend_factors(factor: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
-    """A fixed trend's `terms (runs, terms)` whitened by a Cholesky factor, and their inverse.
-
-    With `explained` a cross covariance whitened alike, `inverse' (new terms' - white' explained)`
-    is a factor of the covariance that universal kriging adds for the unknown trend.
-    """
-    white = torch.linalg.solve_triangular(factor, terms, upper=False)
-    return white, torch.linalg.pinv(white, rtol=1e-10)

@@ -10,6 +10,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from torchcal.emulation.config import Priors, ScalePrior
+from torchcal.emulation.gp.cholesky import back_solved, ridged_factor
 from torchcal.emulation.gp.hyperpriors import add_hyperparameter, normal
 from torchcal.emulation.gp.matern import correlation
 
@@ -70,7 +71,7 @@ class NoiseField(gpytorch.Module):
     def forward(self, features: Tensor) -> Tensor:
         """`(components, runs)` at `features (runs, features)`."""
         factor = ridged_factor(self._covariance(self.knots), _JITTER)
-        amounts = torch.linalg.solve_triangular(factor.mT, self.weights[..., None], upper=True)
+        amounts = back_solved(self.weights[..., None], factor)
         return _LIMIT * ((self._covariance(features) @ amounts)[..., 0] / _LIMIT).tanh()
 
     def log_volume(self, runs: int) -> Tensor:
@@ -87,11 +88,3 @@ class NoiseField(gpytorch.Module):
         scale = (-self.log_lengthscale[..., None, :]).exp()
         local = correlation("matern52", features * scale, self.knots * scale)
         return (2 * self.log_sd[..., None]).exp() * local + 1 + features @ self.knots.mT
-
-
-def ridged_factor(matrix: Tensor, diagonal: float) -> Tensor:
-    """The Cholesky factor with `diagonal` added; NaN where there is none."""
-    factor, failed = torch.linalg.cholesky_ex(
-        matrix + diagonal * torch.eye(matrix.shape[-1]).to(matrix)
-    )
-    return factor.where(failed[..., None, None] == 0, torch.nan)

@@ -10,10 +10,16 @@ from torch import Tensor
 
 from torchcal.core import linalg
 from torchcal.emulation.gp.blind import probes
+from torchcal.emulation.gp.cholesky import (
+    back_solved,
+    divided,
+    sure_factor,
+    trend_factors,
+    whitened,
+)
 from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.kernel import FidelityKernel, first_row
 from torchcal.emulation.gp.left_out import batched, fine_planes, on_plane, twins
-from torchcal.emulation.gp.marginal import factorise, trend_factors
 
 # Covariance entries computed at a time. Larger blocks come fresh from the system, which is slow.
 BLOCK = 2**20
@@ -29,16 +35,6 @@ def in_parts(kernel: FidelityKernel, entries: int) -> Iterator[tuple[slice, Fide
     for first in range(0, components, size):
         some = slice(first, first + size)
         yield some, kernel if size >= components else kernel[some]
-
-
-def sure_factor(covariance: Tensor, noise: Tensor, least: int = -8) -> Tensor:
-    """`factorise`, with from `10**least` of the diagonal upwards added where that fails."""
-    factor, failed = factorise(covariance, noise)
-    for power in range(least, 1):
-        if failed.any():
-            noise = noise + 10.0**power * covariance.diagonal(0, 1, 2) * failed[:, None]
-            factor, failed = factorise(covariance, noise)
-    return factor
 
 
 class Predictor:
@@ -227,7 +223,7 @@ class Predictor:
         place, precision = place - first, torch.cholesky_inverse(factor)
         if gp.fixed_trend:
             span = (self._white_terms @ self._unmixing)[:, first:]
-            lost = torch.linalg.solve_triangular(factor.mT, span, upper=True)
+            lost = back_solved(span, factor)
 
         def without(groups: list) -> Tensor:
             """Errors and variances `(2, checked runs, components)`; each needs its own group."""
@@ -247,13 +243,3 @@ class Predictor:
         for plane, flat in zip(planes, flats, strict=True):
             total[:, plane] += (without([flat]) - alone)[:, plane]
         return torch.cat([total, alone[1:]])
-
-
-def whitened(columns: Tensor, factor: Tensor) -> Tensor:
-    """`columns` divided by a lower triangular `factor`."""
-    return torch.linalg.solve_triangular(factor, columns, upper=False)
-
-
-def divided(columns: Tensor, factor: Tensor) -> Tensor:
-    """`torch.cholesky_solve`, without its copy of the factor."""
-    return torch.linalg.solve_triangular(factor.mT, whitened(columns, factor), upper=True)

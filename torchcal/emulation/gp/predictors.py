@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchcal.core import linalg
+from torchcal.emulation.gp.cholesky import back_solved, divided, whitened
 from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.kernel import FidelityKernel
 from torchcal.emulation.gp.left_out import batched, fine_planes, sites, twins
-from torchcal.emulation.gp.predictor import Predictor, State, divided, in_parts, whitened
+from torchcal.emulation.gp.predictor import Predictor, State, in_parts
 from torchcal.emulation.gp.sparse import Cache, Conditioned, SparseFidelityGP, inducing_factor
 
 # The coarse runs that stand by when the planes of a grid are left out of the checked runs.
@@ -88,7 +89,7 @@ class SparsePredictor(Predictor):
         fitted = features.mT @ weights
         coarse = (self._known.precision.mT @ weights).square().sum(1) - (fitted**2 / noise).sum(1)
         form = ((fine - fitted).square() / noise).sum(dim=1) + coarse.clamp_min(0)
-        return torch.linalg.solve_triangular(self._factor.mT, weights, upper=True), form
+        return back_solved(weights, self._factor), form
 
     @cached_property
     def _left_out(self) -> Tensor:

@@ -11,7 +11,6 @@ All runs inform `w`, by least squares. A prediction also has the variance that `
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, Self
 
 import gpytorch
@@ -20,14 +19,13 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from torchcal.core import progress
+from torchcal.emulation.gp.cholesky import back_solved, least_squares, sure_factor, whitened
 from torchcal.emulation.gp.exact import MultiFidelityGP
 from torchcal.emulation.gp.kernel import FidelityKernel
-from torchcal.emulation.gp.predictor import BLOCK, divided, in_parts, sure_factor, whitened
+from torchcal.emulation.gp.predictor import BLOCK, in_parts
 
 # Added to the inducing runs' variances, as a share of them: it keeps Cholesky safe in float64.
 _JITTER = 1e-12
-# Only the lower triangle of a Gram matrix is needed. So many strips skip 3/8 of the work.
-_STRIPS = 4
 
 
 class SparseFidelityGP(MultiFidelityGP):
@@ -141,7 +139,7 @@ class Conditioned:
 
     def amounts(self) -> Tensor:
         """What the covariances with the inducing runs are multiplied by, to give the mean."""
-        return torch.linalg.solve_triangular(self.factor.mT, self.weights, upper=True)
+        return back_solved(self.weights, self.factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,24 +159,3 @@ def inducing_factor(whole: FidelityKernel, x: Tensor) -> Tensor:
         covariance = kernel.forward(x, x)
         factor[some] = sure_factor(covariance, _JITTER * covariance.diagonal(0, 1, 2), least=-11)
     return factor
-
-
-def least_squares(blocks: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor, Tensor]:
-    """Regression with a standard normal prior and noise, from one block of rows at a time.
-
-    A block is features `(batch, features, rows)` and targets `(batch, rows, outputs)`. The results
-    are the Cholesky factor of the weights' precision, their mean `(batch, features, outputs)`,
-    and the targets' quadratic form `(batch, outputs)`.
-    """
-    gram = pull = squares = torch.zeros(())
-    for features, targets in blocks:
-        batch, count, _ = features.shape
-        if not gram.ndim:
-            gram = features.new_zeros(batch, count, count)
-        for first, stop in pairwise(count * strip // _STRIPS for strip in range(_STRIPS + 1)):
-            gram[:, first:stop, :stop] += features[:, first:stop] @ features[:, :stop].mT
-        pull, squares = pull + features @ targets, squares + targets.square().sum(dim=1)
-    gram = gram.tril_() + gram.tril(-1).mT
-    factor = sure_factor(gram, gram.new_ones(batch, count), least=-15)
-    weights = divided(pull, factor)
-    return factor, weights, (squares - (pull * weights).sum(dim=1)).clamp_min(0)
