@@ -8,6 +8,7 @@ import torch
 from scipy.spatial import KDTree
 
 from torchcal.core.errors import InputError, warn
+from torchcal.emulation.basis.runs import SAME_SETTING
 from torchcal.emulation.emulator import Emulator
 from torchcal.emulation.fit.trainer import TrainerOptions
 from torchcal.emulation.training import train_emulator
@@ -92,7 +93,7 @@ def emulator_for(
     apart = []
     for level in coarse:
         own, unit = ~study.absent(level), study.space.to_unit(study.inputs(level))
-        apart.append(KDTree(held[:, own]).query(unit[:, own])[0] > 1e-6)
+        apart.append(KDTree(held[:, own]).query(unit[:, own])[0] > SAME_SETTING)
     kept = zip([*coarse, fine], [*apart, ~problem.held], strict=True)
     training = study.with_levels([level.take(np.flatnonzero(rows)) for level, rows in kept])
     config = preset("model", "default")

@@ -75,14 +75,13 @@ class Twins:
 
 @dataclass(frozen=True, eq=False)
 class Lift:
-    """Lifts the runs of one coarse `level`, of which `new (runs,)` marks those that are no twin.
+    """Lifts the runs of one coarse level, of which `new (runs,)` marks those that are no twin.
 
     Each tile has its `weights (runs, fine runs)`, and those that give what is missed of each fine
     run when `leaving_out (fine runs, fine runs)` that run. `rest (fine runs, fine runs)` has the
     inner products of the centred `y - share * t`.
     """
 
-    level: int
     twins: Twins
     new: np.ndarray
     share: float
@@ -172,7 +171,7 @@ class Trial:
         threads = max(_MOST_VALUES // (len(self.across) * len(self._samples[0])), 1)
         found = spread(fit, (self.runs.block(self.level, c) for c in self._samples), threads)
         weights, leaving_out = map(np.array, zip(*found, strict=True))
-        return Lift(self.level, self.twins, self.new, self.share, self._rest, weights, leaving_out)
+        return Lift(self.twins, self.new, self.share, self._rest, weights, leaving_out)
 
 
 def best_trial(runs: Runs, *, forced: bool) -> Trial | None:
@@ -218,10 +217,9 @@ def _weights(
 
 def _flooded(runs: Runs, level: int, twins: np.ndarray) -> np.ndarray:
     """The fine cells that stay dry in the fine runs and their `twins`, but not in every run."""
-    found = [np.zeros(0, int)]
     if runs.floor is None:
-        return found[0]
-    dry = runs.background <= runs.floor
+        return np.zeros(0, int)
+    found, dry = [], runs.background <= runs.floor
     dry[runs.fine.cells] = False
     highest = np.stack([runs.stacks[level].highest(rows) for rows in (twins, slice(None))])
     for span in spans(len(dry), len(highest)):

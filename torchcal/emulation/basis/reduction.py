@@ -17,12 +17,9 @@ from torchcal.emulation.basis.passes import Describer, Members, Patch, Patterns
 from torchcal.emulation.basis.runs import Runs
 from torchcal.emulation.basis.shore import Shore, Signer
 from torchcal.emulation.basis.truncation import MOST_AUTO_COMPONENTS, Truncation
-from torchcal.emulation.config import ModelConfig
+from torchcal.emulation.config import MOST_FACTORISED, ModelConfig
 from torchcal.emulation.disagreement import level_below, smoothed
 from torchcal.formats.scratch import Spool
-
-# The runs of a level that make the basis. Decomposing so many takes a few seconds.
-MOST_CHOSEN = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +101,7 @@ class _Gathered:
         return np.concatenate(self._cells), np.concatenate(self._means), vectors, truncation
 
 
-def reduce_study(study: Study, config: ModelConfig, most: int = MOST_CHOSEN) -> Reduction:
+def reduce_study(study: Study, config: ModelConfig, most: int = MOST_FACTORISED) -> Reduction:
     """At `most` so many runs of each level make the basis, and all are projected on it.
 
     Levels between a lifted one and the finest lost to it, and are left out.
@@ -145,7 +142,9 @@ def reduce_study(study: Study, config: ModelConfig, most: int = MOST_CHOSEN) -> 
 def _plan(runs: Runs, config: ModelConfig) -> tuple[_Region, Members]:
     """Which runs make the basis, and in which cells."""
     cells, lift, trial = runs.fine.cells, None, None
-    groups = size_groups(runs) if config.components == "auto" else np.zeros(len(cells), np.uint8)
+    joint = config.basis == "joint" and bool(runs.resamplers)
+    grouped = config.components == "auto" and not joint
+    groups = size_groups(runs) if grouped else np.zeros(len(cells), np.uint8)
     if config.basis in ("auto", "lifted") and not groups.any():
         trial = best_trial(runs, forced=config.basis == "lifted")
     if trial:
@@ -153,9 +152,8 @@ def _plan(runs: Runs, config: ModelConfig) -> tuple[_Region, Members]:
     rows = [*(each[:0] for each in runs.chosen[:-1]), runs.chosen[-1]]
     if lift:
         rows[-2] = runs.chosen[-2][lift.new[runs.chosen[-2]]]
-    elif config.basis == "joint" and runs.resamplers:
+    elif joint:
         rows, cells = runs.chosen, np.flatnonzero(np.isfinite(runs.background))
-        groups = groups[:0]
     none = np.zeros(len(cells), np.uint8)
     region = _Region(runs, cells, groups if groups.any() else none, trial.tiles if trial else none)
     return region, Members(rows, lift)
@@ -200,6 +198,7 @@ def _products(region: _Region, members: Members, group: int) -> tuple[np.ndarray
 
 
 def _levels_in(members: Members) -> list[int]:
+    """Those that have members, and a lifted one even if all its runs are twins."""
     lifted = len(members.rows) - 2 if members.lift else None
     return [level for level, rows in enumerate(members.rows) if len(rows) or level == lifted]
 

@@ -21,7 +21,7 @@ from torchcal.emulation.config import ModelConfig
 
 Result = TypeVar("Result")
 
-# Unit settings this close are the same one.
+# Settings this close in the unit cube are one, as rounded in different tables.
 SAME_SETTING = 1e-6
 
 

@@ -1,4 +1,4 @@
-"""Principal components of more rows than fit in memory."""
+"""Principal components of rows that are seen only once, as the snapshots of flood events are."""
 
 from collections.abc import Iterable
 from itertools import chain

@@ -1,1 +1,1 @@
-"""Fitting its hyperparameters with Lightning."""
+"""Fitting a GP's hyperparameters with Lightning."""

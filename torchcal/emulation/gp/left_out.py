@@ -9,10 +9,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchcal.core.layouts import SAME, Layout
+from torchcal.emulation.basis.runs import SAME_SETTING
 from torchcal.emulation.gp.exact import MultiFidelityGP
-
-# Settings this close in the unit cube are one, as rounded in different tables.
-_TWIN = 1e-6
 
 
 def twins(gp: MultiFidelityGP, at: Tensor, settings: Tensor, level: Tensor) -> list[list[int]]:
@@ -22,7 +20,7 @@ def twins(gp: MultiFidelityGP, at: Tensor, settings: Tensor, level: Tensor) -> l
     for own, heeded in enumerate(gp.varied.cpu().numpy()):
         rows = np.flatnonzero(level.cpu().numpy() == own)
         tree = KDTree(unit[rows] * heeded)
-        found = tree.query_ball_point(wanted * heeded, _TWIN, p=np.inf, return_sorted=True)
+        found = tree.query_ball_point(wanted * heeded, SAME_SETTING, p=np.inf, return_sorted=True)
         for group, near in zip(groups, found, strict=True):
             group += rows[near].tolist()
     return groups
