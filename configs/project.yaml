@@ -17,7 +17,7 @@ study: null  # with simulate: the study whose last level declares the simulator
 output: null  # with simulate: which of the study's outputs; the first by default
 discharge: null  # with simulate: another inflow, in m3/s
 observation: null  # a file, or a list of files, to score the maps against
-wet_depth: 0.03  # the scores count a cell as flooded above this depth
+wet_depth: 0.03  # ground counts as flooded under more than this depth
 kernel: null  # as given to 'torchcal train', for an emulator with a kernel of your own
 features: null  # the same for a network of your own
 out: outputs/projection

@@ -52,13 +52,28 @@ for one, other in zip(apart, results(), strict=True):
     np.testing.assert_allclose(one, other, rtol=1e-3)
 assert made == [1, 4]
 """
+PAGE = """
+import pathlib, tempfile
+from torchcal.reporting.maps import panels
+from torchcal.reporting.page import Page
+def written():
+    page = Page("Lines")
+    for count in (3, 1, 2):
+        page.figure(panels(count)[0], f"{count} panels")
+    with tempfile.TemporaryDirectory() as folder:
+        page.write(path := pathlib.Path(folder, "report.html"))
+        return path.read_text()
+apart = written()
+forks.possible = lambda: False
+assert apart == written() and apart.count("base64,iVBOR") == 3
+"""
 
 
 def test_another_program_is_never_copied():
     assert not forks.possible()
 
 
-@pytest.mark.parametrize("script", [PARTS, WHOLE], ids=["parts", "whole"])
+@pytest.mark.parametrize("script", [PARTS, WHOLE, PAGE], ids=["parts", "whole", "page"])
 def test_copies_give_what_one_process_does(script):
     call, root = [sys.executable, "-c", START + script], Path(__file__).parents[2]
     done = subprocess.run(call, cwd=root, capture_output=True, text=True, timeout=600)

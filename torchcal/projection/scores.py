@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """An observation's `scores`, and the `predicted` and `observed` values for drawing them.
+    """An observation's `scores`, and the `predicted` and `observed` values behind them.
 
     These are by mark, or else on the prediction's cells; NaN marks what cannot be compared. For
     an extent both are 1 where wet and 0 where dry.

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from jinja2 import Environment, PackageLoader
 
+from torchcal.core import forks
 from torchcal.formats.atomic import write_text
 from torchcal.reporting import colours
 
@@ -74,10 +75,7 @@ class Page:
         self._blocks.append({"kind": "table", "header": header, "rows": cells})
 
     def figure(self, figure: "Figure", caption: str) -> None:
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=100)
-        data = base64.b64encode(image.getvalue()).decode()
-        self._blocks.append({"kind": "figure", "data": data, "text": caption})
+        self._blocks.append({"kind": "figure", "figure": figure, "text": caption})
 
     def map(self, scene: "Scene") -> None:
         """The large map. A page's maps share the room that the rest of it leaves."""
@@ -93,7 +91,11 @@ class Page:
     def write(self, path: str | os.PathLike[str]) -> None:
         environment = Environment(loader=PackageLoader("torchcal.reporting"), autoescape=True)
         template = environment.get_template("page.html")
-        maps = [block for block in self._blocks if block["kind"] == "map"]
+        maps, figures = (
+            [block for block in self._blocks if block["kind"] == kind] for kind in ("map", "figure")
+        )
+        for block, data in zip(figures, _drawn([each["figure"] for each in figures]), strict=True):
+            block["data"] = data
         parts = {"title": self._title, "blocks": self._blocks, "colours": colours}
         if maps:
             from torchcal.reporting.explorer import map_data
@@ -103,6 +105,20 @@ class Page:
             for block in maps:
                 block["data"] = map_data(block["scene"], max(room // len(maps), _LEAST_ROOM))
         write_text(path, template.render(parts))
+
+
+def _drawn(figures: Sequence["Figure"]) -> list[str]:
+    """Each figure as a PNG in base 64."""
+    if len(figures) > 1 and forks.possible():
+        with forks.forked(_png, figures) as results:
+            return list(results)
+    return [_png(each) for each in figures]
+
+
+def _png(figure: "Figure") -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    return base64.b64encode(image.getvalue()).decode()
 
 
 def _bokeh() -> str:
