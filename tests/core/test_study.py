@@ -106,3 +106,11 @@ def test_training_skips_failed_runs_only_when_asked():
     np.testing.assert_allclose(emulator.predict(DESIGN[[5]])["mean"], RUNS[[5]], rtol=1e-2)
     with pytest.raises(InputError, match="12 of the 12 runs"):
         torchcal.train(study([None] * 12), skip_failed=True)
+
+
+def test_a_parameter_may_be_spelt_as_in_a_study_file():
+    level = Level("fine", [1.0, 2.0, 3.0], np.zeros((3, 2)))
+    (parameter,) = Study({"n": {"low": 1, "high": 4, "log": True}}, [level]).space
+    assert (parameter.low, parameter.high, parameter.log, parameter.choices) == (1, 4, True, ())
+    with pytest.raises(InputError, match=r"unknown key 'priro'\. Did you mean 'prior'"):
+        Study({"n": {"low": 1, "high": 4, "priro": "normal"}}, [level])

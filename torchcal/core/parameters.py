@@ -1,7 +1,7 @@
 """The simulator's uncertain parameters: ranges, priors and mixtures."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -228,7 +228,10 @@ class ParameterSpace:
 
     @classmethod
     def of(cls, parameters: "Parameters", mixture: Sequence[str] = ()) -> "ParameterSpace":
-        """From `Parameter` objects, or from `{name: (low, high)}` and `{name: ("a", "b")}`."""
+        """From `Parameter` objects, or from `{name: (low, high)}` and `{name: ("a", "b")}`.
+
+        A mapping of a `Parameter`'s arguments may stand for either.
+        """
         if isinstance(parameters, ParameterSpace):
             return cls(parameters.parameters, tuple(mixture) or parameters.mixture)
         if isinstance(parameters, Mapping):
@@ -237,6 +240,13 @@ class ParameterSpace:
 
 
 def _shorthand(name: str, given: Any) -> Parameter:
+    if isinstance(given, Mapping) and ({"low", "high"} <= set(given) or "choices" in given):
+        known = [each.name for each in fields(Parameter)[1:]]  # as in a study file
+        for key in set(given).difference(known):
+            raise InputError(
+                f"Parameter '{name}' has the unknown key '{key}'. {choices(key, known)}"
+            )
+        return Parameter(name, **given)
     items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
     if items and all(isinstance(each, str) for each in items):
         return Parameter(name, choices=tuple(items))
@@ -245,6 +255,4 @@ def _shorthand(name: str, given: Any) -> Parameter:
     return Parameter(name, *items)
 
 
-Parameters = (
-    ParameterSpace | Sequence[Parameter] | Mapping[str, tuple[float, float] | Sequence[str]]
-)
+Parameters = ParameterSpace | Sequence[Parameter] | Mapping[str, Sequence[Any] | Mapping[str, Any]]
