@@ -11,7 +11,7 @@ from torchcal.calibration.posterior import CalibratedFlood, Posterior
 from torchcal.calibration.surrogate import signature
 from torchcal.core.errors import InputError
 from torchcal.emulation.emulator import Emulator
-from torchcal.emulation.gp.predictor import sure_factor, whitened
+from torchcal.emulation.gp.cholesky import sure_factor, whitened
 from torchcal.formats.study.designs import read_design
 from torchcal.formats.study.schema import read_study_file
 from torchcal.formats.text import FilePath

@@ -7,7 +7,7 @@ import pytest
 from tests.formats.hydraulic.plans import LEVELS, SERIES, write_plan
 from torchcal.core.errors import InputError, TorchcalWarning
 from torchcal.formats.hydraulic.hecras import is_hecras, read_hecras
-from torchcal.formats.rasters.rasterising import painted, raster_of
+from torchcal.formats.rasters.rasterising import painter
 
 
 @pytest.fixture
@@ -24,8 +24,8 @@ def test_areas_are_joined_in_metres_without_ghost_cells(plan):
 
 
 def test_a_mesh_is_rasterised_by_its_outlines(plan):
-    grid, cells = raster_of(read_hecras(plan).support)
-    values = painted(np.array([5.0, 7.0]), cells).ravel()
+    grid, paint = painter(read_hecras(plan).support)
+    values = paint(np.array([5.0, 7.0])).ravel()
     x, y = grid.points.T
     inside = np.where(x < 6, 5, np.where(x + y < 12, 7, np.nan))
     np.testing.assert_array_equal(values, np.where(y > 0, inside, np.nan))

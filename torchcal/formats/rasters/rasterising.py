@@ -1,7 +1,6 @@
 """Maps of any kind as rasters, for GeoTIFFs."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from rasterio import Affine
@@ -13,13 +12,13 @@ from torchcal.core.supports import Grid, Mesh
 _MOST_PIXELS = 4_000_000
 
 
-def raster_of(support: Grid | Mesh) -> tuple[Grid, np.ndarray]:
-    """A grid over the support, and the cell under each pixel `(rows, columns)`, or -1 for none.
+def painter(support: Grid | Mesh) -> tuple[Grid, Callable[[np.ndarray], np.ndarray]]:
+    """A grid over the support, and what puts a map on it, with NaN where there is no cell.
 
     A grid is its own raster. A mesh gets pixels half as wide as its smaller cells.
     """
     if isinstance(support, Grid):
-        return support, np.arange(support.size).reshape(support.shape)
+        return support, lambda values: values.reshape(support.shape)
     if support.outlines is None:
         reach = np.sqrt(support.areas)[:, None] / 2
         corners = np.concatenate([support.points - reach, support.points + reach])
@@ -30,7 +29,8 @@ def raster_of(support: Grid | Mesh) -> tuple[Grid, np.ndarray]:
     pixel = float(np.sqrt(max(np.quantile(support.areas, 0.1) / 4, least)))
     rows, columns = (int(np.ceil(side / pixel - 1e-6)) for side in (north - south, east - west))
     grid = Grid.north_up(rows, columns, west=west, north=north, cell=pixel, crs=support.crs)
-    return grid, cells_under(support, grid)
+    cells = cells_under(support, grid)
+    return grid, lambda values: np.where(cells >= 0, values.ravel()[cells], np.nan)
 
 
 def cells_under(mesh: Mesh, grid: Grid) -> np.ndarray:
@@ -45,16 +45,3 @@ def cells_under(mesh: Mesh, grid: Grid) -> np.ndarray:
     )
     transform = Affine(*grid.affine.ravel())
     return rasterize(shapes, grid.shape, fill=-1, transform=transform, dtype="int32")
-
-
-def painter(support: Grid | Mesh) -> tuple[Grid, Callable[[np.ndarray], np.ndarray]]:
-    """The grid of `raster_of`, and what puts a map on it. A grid's own maps are not copied."""
-    if isinstance(support, Grid):
-        return support, lambda values: values.reshape(support.shape)
-    grid, cells = raster_of(support)
-    return grid, partial(painted, cells=cells)
-
-
-def painted(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """A map's values on the pixels of `raster_of`; NaN where there is no cell."""
-    return np.where(cells >= 0, values.ravel()[cells], np.nan)

@@ -26,7 +26,7 @@ def write_outlines(
 
     `probability` has a map for each threshold. The layer `outline` has a feature for each pair
     that holds anywhere, the widest first so that a GIS draws the others over it. Its edges follow
-    the pixels of `raster_of`, as the GeoTIFFs do.
+    the pixels of `painter`, as the GeoTIFFs do.
     """
     grid, paint = painter(support)
     shapes, pairs = [], []
