@@ -1,6 +1,8 @@
 """What large grids do differently, at a small size."""
 
+import gc
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -111,3 +113,26 @@ def test_a_logarithm_finds_its_least_value_without_holding_every_run(emulator, m
     monkeypatch.delattr(type(logged), "latent")
     marks = Marks(toys.FINE.points[[500, 501]], np.array([2.0, 0.0]), "depth", sd=0.01)
     assert readings.Readings(marks, logged)._placed.values == pytest.approx([2, least])
+
+
+@pytest.mark.parametrize(
+    "infer",
+    [
+        partial(torchcal.calibrate, sampler=QUICK),
+        partial(torchcal.calibrate, sampler=QUICK, likelihood="reduced"),
+        partial(torchcal.match, samples=1000, wave=2),
+    ],
+    ids=["local", "reduced", "match"],
+)
+def test_the_readings_are_freed_without_waiting_for_a_garbage_collection(emulator, infer):
+    def alive():
+        return sum(type(each) is readings.Readings for each in gc.get_objects())
+
+    gc.collect()
+    before = alive()
+    gc.disable()
+    try:
+        infer(emulator, SEEN, sd=0.03)
+        assert alive() == before
+    finally:
+        gc.enable()

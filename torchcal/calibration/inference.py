@@ -54,6 +54,7 @@ def posterior_of(
         flat, priors = points.flatten(0, 1), Density(model.parameters)
         settings = priors.returned(flat[:, : priors.size])
         states = model.memory.recall(settings)
+        model.memory = None  # it refers back to the model, which could then not be freed at once
         errors = error_draws(model, states, density.values(flat))
         sites = idle_sites(density, flat)
         idle = [each.name for each in space if model.parameters.site(each) in sites]

@@ -21,6 +21,8 @@ Result = TypeVar("Result")
 
 # Values in a block: few enough for a processor's cache, and enough to hide Python's overheads.
 _BLOCK_VALUES = 2**19
+# However few the draws, a block also holds each of its cells for up to thousands of fine runs.
+_MOST_CELLS = 2**12
 # Readings that no draw changes are scored so many at a time.
 _SETTLED = 2**18
 
@@ -119,7 +121,8 @@ class Ensemble:
         reality = self._reality()
         drawn = wanted & (self.runs.varying | (reality.near if reality else False))
         patches = len(self.error.centres) if self.error else 0  # kriging takes (cells, patches)
-        size, every = max(1, _BLOCK_VALUES // max(self.count, patches)), np.flatnonzero(drawn)
+        size = int(np.clip(_BLOCK_VALUES // max(self.count, patches), 1, _MOST_CELLS))
+        every = np.flatnonzero(drawn)
 
         def block(start: int) -> tuple[np.ndarray, Result]:
             cells = every[start : start + size]

@@ -1,6 +1,7 @@
 """Tempered sequential Monte Carlo, finished by importance sampling or by Markov chains."""
 
 import math
+import weakref
 from functools import partial
 
 import numpy as np
@@ -37,7 +38,8 @@ class Population(Particles):
 
     def __init__(self, density: Density, chains: int, particles: int) -> None:
         super().__init__(density, chains * particles)
-        self._chains, self.mover = chains, Mover(self)
+        # A cycle of references would keep the model's maps until the next garbage collection.
+        self._chains, self.mover = chains, Mover(weakref.proxy(self))
         if not self.factors.isfinite().view(chains, -1).any(dim=1).all():
             raise InputError(
                 "The posterior is zero wherever it was tried. Check the priors and ranges in the "
