@@ -201,3 +201,10 @@ def test_suspects_are_said_to_be_left_out_only_if_they_were(wrong, likelihood, l
     text = words_in((tmp_path / "r.html").read_text(encoding="utf-8"))
     assert "the worst first: row 7." in text
     assert ("Left out as suspect" in text) == left_out
+
+
+def test_only_the_sharpest_combination_is_called_best():
+    said = "The data determine the ratio of {} best (1 to 2): about {} times more sharply."
+    findings = [said.format(*each) for each in (("a to b", 7), ("a to c", 11), ("b to c", 9))]
+    first = cards(replace(toys.posterior_of(), findings=findings), None)[0]
+    assert list(first.sentences) == ["The data determine the ratio of a to c best (1 to 2)."]

@@ -165,7 +165,7 @@ def _draw_map(ax: Axes, support: Grid | Mesh, values: np.ndarray, scale: ScalarM
     ax.spines[:].set_visible(True)
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.locator_params(axis="x", nbins=3)
-    ax.locator_params(axis="y", nbins=2)
+    ax.locator_params(axis="y", nbins=2, prune="lower")  # or two labels may meet in the corner
     ax.tick_params(axis="y", labelrotation=90)
     for tick in ax.get_yticklabels():
         tick.set_verticalalignment("center")

@@ -94,6 +94,8 @@ def _determined(posterior: Posterior) -> Card:
             sentences.append(form.format(listing(names, most=5)))
     plain = tuple(f"{name} is {degree} determined:" for name, degree in known.items())
     others = [s for s in split_findings(posterior)[0] if not s.startswith((*plain, "Beside the"))]
+    gains = {s: int(found[1]) for s in others if (found := re.search(r": about (\d+) times", s))}
+    others = [s for s in others if s not in gains or s == max(gains, key=lambda each: gains[each])]
     others = [each.split(": about ")[0].removesuffix(".") + "." for each in others[:_MOST_SAID]]
     said = [" ".join(sentences)] * bool(sentences) + others
     return Card("What the data determine", said or ["Nothing is recorded about that."])
