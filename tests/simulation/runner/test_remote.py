@@ -13,10 +13,13 @@ from tests.simulation.runner.test_queues import queue  # noqa: F401
 from tests.simulation.runner.test_runner import cluster, gone, start, until  # noqa: F401
 from torchcal.core.errors import InputError, held_warnings, warn
 from torchcal.core.workers import spread
-from torchcal.simulation.runner.cluster import RunnerConfig
+from torchcal.simulation.runner.cluster import RunnerConfig, _outcome, connected
 from torchcal.simulation.runner.remote import using_runner
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs sh and POSIX signals")
+
+SUBMIT = """eval "exec $(tail -n 1 "$1")" > /dev/null 2>&1 &
+    echo $! >> $HERE/jobs; echo Submitted batch job $!"""
 
 
 def test_workers_read_reduce_and_validate_as_this_process_does(start, tmp_path, monkeypatch):  # noqa: F811
@@ -47,9 +50,7 @@ def test_workers_read_reduce_and_validate_as_this_process_does(start, tmp_path, 
 
 
 def test_a_queues_job_starts_for_work_and_is_replaced_when_it_dies(folder, queue, tmp_path):  # noqa: F811
-    submit = """eval "exec $(tail -n 1 "$1")" > /dev/null 2>&1 &
-        echo $! >> $HERE/jobs; echo Submitted batch job $!"""
-    config = RunnerConfig.of(queue("slurm", submit, "echo RUNNING None", "kill $1"))
+    config = RunnerConfig.of(queue("slurm", SUBMIT, "echo RUNNING None", "kill $1"))
     (flag := tmp_path / "die").touch()
 
     def work(item):
@@ -72,3 +73,24 @@ def test_a_queue_that_takes_no_job_stops_the_work(folder, queue, tmp_path):  # n
     config = RunnerConfig.of(queue("slurm", "echo 'error: invalid partition' >&2; exit 1"))
     with using_runner(config, tmp_path), pytest.raises(InputError, match="invalid partition"):
         list(spread(str, range(2)))
+
+
+def test_a_job_that_dies_with_a_finished_result_is_replaced(folder, queue, tmp_path):  # noqa: F811
+    config = RunnerConfig.of(queue("slurm", SUBMIT, "echo RUNNING None", "kill $1"))
+    (flag := tmp_path / "die").touch()
+
+    class Fatal:
+        def __reduce__(self):  # which the worker calls when the result is fetched
+            if flag.exists():
+                flag.unlink()
+                os._exit(1)
+            return str, ("fetched",)
+
+    with using_runner(config, tmp_path / "logs"):
+        assert list(spread(lambda _: Fatal(), [0])) == ["fetched"]
+    assert len((tmp_path / "jobs").read_text().split()) == 2
+
+
+def test_an_outcome_that_no_worker_can_give_counts_as_lost(tmp_path):
+    with connected(RunnerConfig.of("local"), tmp_path, threads=1) as (client, _):
+        assert _outcome(client.submit(int, workers="gone"), timeout=0.1) is None

@@ -68,7 +68,9 @@ def run_jobs(
         stack.callback(_stop, client, batch)
         if allocations:
             submit = partial(_submit, client, batch)
-            dispatcher = Dispatcher(allocations, submit, _outcome, max(1, config.retries))
+            # A run is tied to its worker, so an outcome that is lost with it never comes again.
+            outcome = partial(_outcome, timeout=_SECONDS_TO_CONNECT)
+            dispatcher = Dispatcher(allocations, submit, outcome, max(1, config.retries))
             yield from dispatcher.stream(iter(jobs), count, allocations.queue.workers)
         else:
             yield from _stream(client, jobs, batch, max(_IN_HAND, 2 * (config.workers or 0)))
@@ -140,13 +142,13 @@ def _logged(job: Job) -> int:
     return log.stat().st_size if log.is_file() else 0
 
 
-def _outcome(future: Any) -> Outcome | None:
-    """None if dask gave up on the run because workers died."""
+def _outcome(future: Any, timeout: float | None = None) -> Outcome | None:
+    """None if dask gave up on the run because workers died, or cannot fetch it in time."""
     from distributed import KilledWorker
 
     try:
-        outcome: Outcome = future.result()
-    except KilledWorker:
+        outcome: Outcome = future.result(timeout)
+    except (KilledWorker, TimeoutError):
         return None
     except (CancelledError, ConnectionError):
         raise InputError(

@@ -6,8 +6,8 @@ import pickle
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,7 @@ class _Remote:
 
         # As a task's result, the function crosses to each worker once, and survives its loss.
         shared = submit(partial(bytes, sent))
+        fetcher = ThreadPoolExecutor(1)
         try:
             while True:
                 most = _IN_HAND * max(sum(client.nthreads().values()), self._config.workers or 1)
@@ -62,18 +63,17 @@ class _Remote:
                     in_hand.append(submit(partial(_call, _packed(item)), shared))
                 if not in_hand:
                     return
-                while allocations and not _ends_soon(in_hand[0]):
-                    _tend(allocations, sum(not each.done() for each in in_hand))
-                yield _result(in_hand.popleft())
+                # A job may end before its finished result is fetched, and must be replaced then too.
+                fetched = fetcher.submit(_result, in_hand[0])
+                while allocations and not wait([fetched], _SECONDS_BETWEEN_LOOKS).done:
+                    _tend(allocations, max(sum(not each.done() for each in in_hand), 1))
+                result = fetched.result()
+                in_hand.popleft()
+                yield result
         finally:
+            fetcher.shutdown(wait=False)
             if in_hand and client.status == "running":
                 client.cancel(list(in_hand))
-
-
-def _ends_soon(future: Any) -> bool:
-    with suppress(TimeoutError, CancelledError):
-        future.exception(timeout=_SECONDS_BETWEEN_LOOKS)
-    return bool(future.done())
 
 
 def _tend(allocations: Allocations, pieces: int) -> None:
