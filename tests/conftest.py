@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 from pathlib import Path
@@ -16,6 +17,12 @@ settings.load_profile("seeded")
 # Hypothesis also draws on the literals of whatever modules are loaded, which varies with the order
 # of the tests. It has no setting against that.
 providers._get_local_constants = lambda: providers._local_constants
+
+
+def pytest_collection_finish():
+    """The libraries are loaded by now, and no later collection need search them for garbage."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.fixture(scope="session")
