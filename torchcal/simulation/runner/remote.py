@@ -63,7 +63,7 @@ class _Remote:
                     in_hand.append(submit(partial(_call, _packed(item)), shared))
                 if not in_hand:
                     return
-                # A job may end before its finished result is fetched, and must be replaced then too.
+                # A job must also be replaced if it ends before its finished result is fetched.
                 fetched = fetcher.submit(_result, in_hand[0])
                 while allocations and not wait([fetched], _SECONDS_BETWEEN_LOOKS).done:
                     _tend(allocations, max(sum(not each.done() for each in in_hand), 1))
