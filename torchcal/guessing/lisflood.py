@@ -1,8 +1,6 @@
 """A study's simulator from a LISFLOOD-FP `.par` file. The driver itself says what can be varied."""
 
-import os
 from contextlib import suppress
-from itertools import chain
 from typing import Any
 
 from torchcal.core.errors import InputError, listing
@@ -39,15 +37,8 @@ class Model:
     def __init__(self, folder: Folder, name: str) -> None:
         path = folder.root / name
         self.name, self.par = name, files.Par.parse(read_text(path, 2**20), str(path))
-        ground = (self.par.entries.get("DEMfile") or "").replace("\\", "/")
-        places = [each / ground for each in (path.parent, folder.root)]
-        spelt = (  # in any letter case, as the driver finds it
-            other
-            for place in places
-            for other in sorted(place.parent.glob("*"))
-            if other.name.casefold() == place.name.casefold()
-        )
-        found = next(filter(os.path.isfile, chain(places, spelt)), None) if ground else None
+        ground = self.par.entries.get("DEMfile")
+        found = files.find_input(ground, [path.parent, folder.root]) if ground else None
         self.terrain = folder.inside(found) if found else None
 
     @property

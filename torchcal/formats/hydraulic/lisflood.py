@@ -1,7 +1,8 @@
 """LISFLOOD-FP's input files, as versions 5.9 and 8 read them."""
 
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -203,3 +204,19 @@ def rescale_grid(path: Path, factor: float, offset: float) -> None:
     except ValueError as error:
         raise damaged(path.name, error) from None
     path.write_text(joined(lines), encoding="utf-8")
+
+
+def find_input(name: str, folders: Iterable[Path], *, any_case: bool = True) -> Path | None:
+    """The file that a `.par` names, from the first of the `folders` that has it.
+
+    Failing that, it is found in `any_case`, as on Windows.
+    """
+    places = [folder / name.replace("\\", "/") for folder in folders]
+    found = next(filter(os.path.isfile, places), None)
+    if found or not any_case:
+        return found
+    for place in places:
+        for other in sorted(place.parent.glob("*")):
+            if other.name.casefold() == place.name.casefold() and other.is_file():
+                return other
+    return None

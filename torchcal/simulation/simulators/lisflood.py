@@ -1,6 +1,5 @@
 """The LISFLOOD-FP driver: the user's own model, with roughness, width, bed and inflow changed."""
 
-import os
 import re
 from collections.abc import Iterator
 from functools import cache
@@ -136,15 +135,9 @@ class Lisflood(Simulator):
 
     def _find(self, name: str, *, needed: bool = True) -> Path | None:
         """A file beside the `.par` file or the study, in any letter case, as on Windows."""
-        plain = name.replace("\\", "/")
-        places = [self._par.parent / plain, self.study.path.parent / plain]
-        found = next(filter(os.path.isfile, places), None)
+        found = files.find_input(name, [self._par.parent, self.study.path.parent], any_case=needed)
         if found or not needed:
             return found
-        for place in places:
-            for other in sorted(place.parent.glob("*")):
-                if other.name.casefold() == place.name.casefold() and other.is_file():
-                    return other
         raise InputError(
             f"{self._par} needs {name}, which is neither beside it nor beside the study. "
             "Correct the path, and put one that holds spaces in quotation marks."
