@@ -125,11 +125,15 @@ def checked_fold(
 ) -> Fold:
     """Hold out the fine `rows`, and calibrate against those that are `truths`.
 
-    The emulator learns from all levels, or from the finest `alone`.
+    The emulator learns from all levels, or from the finest `alone` and is then only scored.
     """
     rest, inputs = without(study, rows, keep_twins=keep_twins), study.inputs(study.fine)
-    emulator = train(rest.with_levels([rest.fine]) if alone else rest)
-    found, coefficients, cases = Scores(), [], []
+    if alone:
+        emulator, found = train(rest.with_levels([rest.fine])), Scores()
+        for some, runs in _blocks(study.fine, rows):
+            found.add(emulator, some, inputs[some], runs)
+        return Fold(found, pd.DataFrame(), [])
+    emulator, found, coefficients, cases = train(rest), Scores(), [], []
     for some, runs in _blocks(study.fine, rows):
         found.add(emulator, some, inputs[some], runs)
         latent = np.log(runs) if emulator.output.transform == "log" else runs
