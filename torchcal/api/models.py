@@ -95,6 +95,7 @@ def train(
     with single_blas():
         with using_runner(cluster, _logs(runs)):
             ready = _prepared_meanwhile(runs, config)
+        process.imported(_TRAINING)
 
         from torchcal.emulation.training import train_emulator
 
@@ -257,9 +258,7 @@ def _prepared_meanwhile(study: Study, config: Mapping[str, Any]) -> Prepared:
     """Where that saves time, a copy of this process reads the runs while this one loads torch."""
     worth = _WORTH_A_COPY <= len(study.fine) * study.fine.support.size <= MOST_IN_MEMORY
     if _TRAINING in sys.modules or not (worth and forks.possible()):
-        ready = prepared(study, config)
-        process.imported(_TRAINING)
-        return ready
+        return prepared(study, config)
     with forks.forked(partial(prepared, config=config), [study]) as results:
         process.imported(_TRAINING)
         return next(results)
